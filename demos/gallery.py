@@ -1,0 +1,136 @@
+"""The problems that tests, demos and benchmarks share. `PROBLEMS[name](n)` makes one.
+
+The standard size is n = 768 in 2D (1,182,722 unknowns) and n = 40 in 3D (206,763). Features keep
+their size in cells, so a problem is equally hard at every n.
+"""
+
+from mpi4py import MPI
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import basix.ufl
+import numpy as np
+import scipy.spatial
+import ufl
+from dolfinx import fem, mesh
+
+Field = Callable[[np.ndarray], np.ndarray]
+
+
+class Problem(NamedTuple):
+    a: ufl.Form
+    L: ufl.Form
+    bcs: list[fem.DirichletBC]
+    young: fem.Function
+    """The modulus of each cell."""
+
+
+def elasticity(
+    domain: mesh.Mesh,
+    young: Field | float = 2.5,
+    poisson: float = 0.25,
+    degree: int = 1,
+    clamped: Field = lambda x: np.isclose(x[1], 0),
+) -> Problem:
+    """Linear elasticity, in plane strain in 2D, under a uniform body force."""
+    dimension = domain.geometry.dim
+    space = fem.functionspace(domain, ("Lagrange", degree, (dimension,)))
+    modulus = fem.Function(fem.functionspace(domain, ("DG", 0)), name="young")
+    modulus.interpolate(young if callable(young) else lambda x: np.full_like(x[0], young))
+    shear = fem.Constant(domain, 1 / (1 + poisson))
+    lame = fem.Constant(domain, poisson / ((1 + poisson) * (1 - 2 * poisson)))
+
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    distortion = ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
+    measure = ufl.dx if domain.ufl_cell().is_simplex else ufl.dx(degree=2 * degree)
+    a = modulus * (shear * distortion + lame * ufl.div(u) * ufl.div(v)) * measure
+    load = ufl.dot(fem.Constant(domain, np.array([1, -1, 0.5])[:dimension]), v) * ufl.dx
+
+    support = mesh.locate_entities_boundary(domain, dimension - 1, clamped)
+    dofs = fem.locate_dofs_topological(space, dimension - 1, support)
+    return Problem(a, load, [fem.dirichletbc(np.zeros(dimension), dofs, space)], modulus)
+
+
+def unit_box(n: int, cell: str) -> mesh.Mesh:
+    """The unit square or cube, with `n` cells along each side."""
+    if cell in ("triangle", "quadrilateral"):
+        return mesh.create_unit_square(MPI.COMM_WORLD, n, n, mesh.CellType[cell])
+    return mesh.create_unit_cube(MPI.COMM_WORLD, n, n, n, mesh.CellType[cell])
+
+
+def from_arrays(points: np.ndarray, cells: np.ndarray, cell: str, degree: int = 1) -> mesh.Mesh:
+    """Distribute rank 0's mesh."""
+    kept = slice(None if MPI.COMM_WORLD.rank == 0 else 0)
+    element = basix.ufl.element("Lagrange", cell, degree, shape=(points.shape[1],))
+    return mesh.create_mesh(MPI.COMM_WORLD, cells[kept].astype(np.int64), ufl.Mesh(element), points[kept])
+
+
+def unstructured(n: int) -> mesh.Mesh:
+    """Delaunay triangles on (n + 1)² points that are moved at random, and along a swirl."""
+    points = np.stack(np.meshgrid(*[np.linspace(0, 1, n + 1)] * 2), axis=-1).reshape(-1, 2)
+    is_inside = ((points > 0) & (points < 1)).all(axis=1, keepdims=True)
+    points += is_inside * np.random.default_rng(0).uniform(-0.4, 0.4, points.shape) / n
+    points += is_inside * 0.1 * np.sin(np.pi * points) * np.sin(2 * np.pi * points[:, ::-1])
+    is_first = MPI.COMM_WORLD.rank == 0
+    cells = scipy.spatial.Delaunay(points).simplices if is_first else np.empty((0, 3))
+    return from_arrays(points, cells, "triangle")
+
+
+def _stripes(position: np.ndarray, period: float, share: float) -> np.ndarray:
+    return (position / period) % 1 < share
+
+
+def fibres(n: int, contrast: float = 1e6) -> Problem:
+    """Two families of oblique stiff fibres, cut where they cross."""
+
+    def young(x: np.ndarray) -> np.ndarray:
+        long = _stripes(x[0] + 0.31 * x[1], 23 / n, 0.13)
+        short = _stripes(x[1] - 0.17 * x[0], 37 / n, 0.08) & _stripes(x[0], 61 / n, 0.7)
+        return np.where(long != short, contrast, 1.0)
+
+    return elasticity(unit_box(n, "triangle"), young)
+
+
+def truss(n: int) -> Problem:
+    """Bars in a near-void, as topology optimisation leaves them."""
+
+    def young(x: np.ndarray) -> np.ndarray:
+        across = np.array([x[0] + x[1], x[0] - x[1], x[1]])
+        return np.where(((n / 48 * across + 0.1) % 1 < 0.12).any(axis=0), 1.0, 1e-6)
+
+    return elasticity(unit_box(n, "quadrilateral"), young)
+
+
+def rubber(n: int, poisson: float = 0.4999) -> Problem:
+    """A nearly incompressible block, with quadratic elements."""
+    return elasticity(unit_box(n // 2, "triangle"), poisson=poisson, degree=2)
+
+
+def irregular(n: int) -> Problem:
+    """Random grains with moduli from 1 to 1e6 on an unstructured mesh: no two parts are alike."""
+    random = np.random.default_rng(1)
+    seeds = random.random((max(2, n * n // 100), 2))
+    grains, moduli = scipy.spatial.KDTree(seeds), 10 ** random.uniform(0, 6, len(seeds))
+    return elasticity(unstructured(n), lambda x: moduli[grains.query(x[:2].T)[1]])
+
+
+def rods(n: int) -> Problem:
+    """Oblique rods through a cube that is a million times softer."""
+
+    def young(x: np.ndarray) -> np.ndarray:
+        inside = _stripes(x[1] + 0.2 * x[0], 7 / n, 0.3) & _stripes(x[2] - 0.1 * x[0], 7 / n, 0.3)
+        return np.where(inside, 1e6, 1.0)
+
+    return elasticity(unit_box(n, "hexahedron"), young)
+
+
+PROBLEMS: dict[str, Callable[[int], Problem]] = {
+    "plain": lambda n: elasticity(unit_box(n, "quadrilateral")),
+    "fibres": fibres,
+    "truss": truss,
+    "rubber": rubber,
+    "irregular": irregular,
+    "cube": lambda n: elasticity(unit_box(n, "hexahedron")),
+    "rods": rods,
+}

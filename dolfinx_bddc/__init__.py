@@ -1,0 +1,14 @@
+"""Adaptive-multilevel BDDC for DOLFINx, as a PETSc preconditioner.
+
+Select it in the `petsc_options` of a `LinearProblem` or `NonlinearProblem`::
+
+    {"ksp_type": "cg", "pc_type": "python", "pc_python_type": "dolfinx_bddc.BDDC"}
+"""
+
+from mpi4py import MPI as _MPI  # noqa: F401  (Some builds of PETSc load only after MPI has.)
+
+from ._errors import BDDCError
+from ._plugin.context import BDDC, attach, report
+
+__version__ = "0.1.0"
+__all__ = ["BDDC", "BDDCError", "attach", "report"]

@@ -1,0 +1,80 @@
+"""The one type that every level works on: unassembled elements."""
+
+from mpi4py import MPI
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ._arrays import Boxes, Flags, Indices, Ints, Ragged, entries_of, offsets_of, row_sums
+from ._ranks import Route
+
+
+class Nodes(NamedTuple):
+    """Groups of dofs that belong to the same elements. Ranks that share a node each hold a copy."""
+
+    ids: Ints
+    homes: Indices
+    """A rank, the same for all copies, at which they can learn of each other."""
+    is_exposed: Flags
+    """Whether another rank may hold a copy."""
+    on_boundary: Flags
+    """True in at least one copy."""
+    is_facet: Flags
+    """Whether the node is a whole edge or face between two coarse elements."""
+
+
+@dataclass(frozen=True)
+class Elements:
+    """One rank's cells, or its subdomains of the level below. A `Stiffness` holds their values.
+
+    The dofs are numbered on each rank, node by node. A node may have none.
+    """
+
+    comm: MPI.Intracomm
+    dimension: int
+    element_nodes: Ragged
+    boxes: Boxes
+    nodes: Nodes
+    node_offsets: Ints
+    """Where each node's dofs lie."""
+    components: np.ndarray
+    """The displacement component of each dof, or -1 if it mixes them."""
+    is_free: Flags
+    """False for a clamped dof."""
+
+    def __len__(self) -> int:
+        return len(self.boxes)
+
+    def element_dofs(self) -> Ragged:
+        """The dofs of each element, in the order of its matrix."""
+        offsets, nodes = self.element_nodes
+        sizes = row_sums(offsets, np.diff(self.node_offsets)[nodes])
+        return Ragged(offsets_of(sizes), entries_of(self.node_offsets, nodes).astype(np.int32))
+
+    def facets(self) -> Ragged:
+        """The nodes through which each coarse element has a neighbour."""
+        offsets, nodes = self.element_nodes
+        is_facet = self.nodes.is_facet[nodes]
+        return Ragged(offsets_of(is_facet)[offsets], nodes[is_facet])
+
+    def moved(self, route: Route) -> "Elements":
+        """The coarse elements that arrive here when each takes its route."""
+        offsets, used = self.element_nodes
+        by_node, dofs = route.ragged(offsets), self.element_dofs()
+        arrived = Nodes(*(by_node.send(field[used]) for field in self.nodes))
+        sizes = by_node.send(np.diff(self.node_offsets)[used])
+        components = route.ragged(dofs.offsets).send(self.components[dofs.entries])
+        _, first, renumbered = np.unique(arrived.ids, return_index=True, return_inverse=True)
+        components = components[entries_of(offsets_of(sizes), first)]
+        return Elements(
+            self.comm,
+            self.dimension,
+            Ragged(offsets_of(route.send(np.diff(offsets))), renumbered.astype(np.int32)),
+            route.send(self.boxes),
+            Nodes(*(field[first] for field in arrived)),
+            offsets_of(sizes[first]),
+            components,
+            np.ones(len(components), bool),
+        )

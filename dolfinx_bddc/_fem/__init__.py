@@ -1,0 +1,1 @@
+"""The DOLFINx side: forms, cells and their matrices. Nothing here knows BDDC."""

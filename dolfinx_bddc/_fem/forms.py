@@ -1,0 +1,98 @@
+"""The matrices of single cells, from the compiled kernels of the user's form."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from .._arrays import Flags, Floats, Ints, offsets_of
+from .._errors import BDDCError
+from .._kernels import cells
+from .space import Space
+from .versions import cell_points
+
+
+class CellMatrices(NamedTuple):
+    """Packed, without the Dirichlet conditions. A cell that was not asked for has none."""
+
+    offsets: Ints
+    matrices: Floats
+
+
+def compiled(form: Any) -> fem.Form:
+    if isinstance(form, ufl.Form):
+        return fem.form(form)
+    if not isinstance(form, fem.Form):
+        raise BDDCError(f"`a` must be a UFL form or a compiled one, not {type(form).__name__}.")
+    return form
+
+
+def check_form(form: fem.Form) -> None:
+    """Refuse a form that is not a sum of cell matrices on one space."""
+    if form.rank != 2:
+        raise BDDCError("`a` must be a bilinear form.")
+    if form.dtype != np.float64:
+        raise BDDCError(f"A form of type {form.dtype} is not supported. Use float64.")
+    if fem.IntegralType.interior_facet in form.integral_types:
+        raise BDDCError(
+            "Interior facet integrals (dS) are not supported: they couple subdomains. Use "
+            "continuous elements, or another preconditioner."
+        )
+    test, trial = form.function_spaces
+    if test.element.signature != trial.element.signature or test.mesh is not trial.mesh:
+        raise BDDCError("The form is not symmetric: its test and trial spaces differ.")
+    if test.mesh is not form.mesh:
+        raise BDDCError("A form over another mesh than that of its function space is not supported.")
+    if test.element.needs_dof_transformations:
+        raise BDDCError("Elements with dof transformations are not supported. Use Lagrange.")
+
+
+def cells_touching(space: Space, is_marked: Flags) -> Flags:
+    """The cells that have a marked node."""
+    touches = np.empty(space.cell_count, bool)
+    cells.find_touching(space.cell_nodes, is_marked, touches)
+    return touches
+
+
+def evaluate(form: fem.Form, space: Space, is_wanted: Flags) -> CellMatrices:
+    size = space.cell_nodes.shape[1] * space.block_size
+    offsets = offsets_of(is_wanted * (size * (size + 1) // 2))
+    result = CellMatrices(offsets, np.zeros(offsets[-1]))
+    points, corners = space.mesh.geometry.x, cell_points(space.mesh.geometry)
+    scratch = np.empty((size, size)), np.empty(3 * corners.shape[1])
+    for integral in _integrals(form, is_wanted):
+        cells.add_integral(integral, points, corners, *result, *scratch)
+    return result
+
+
+def multiply(space: Space, matrices: CellMatrices, x: Floats) -> tuple[Floats, Floats]:
+    """The owned parts of the assembled cells' product with a local vector, and of their diagonal."""
+    product, diagonal = np.zeros((2, space.size))
+    dofs = np.empty(space.cell_nodes.shape[1] * space.block_size, np.int64)
+    cells.multiply_cells(space.cell_nodes, space.block_size, *matrices, x, product, diagonal, dofs)
+    return space.gather(product), space.gather(diagonal)
+
+
+def _integrals(form: fem.Form, is_wanted: Flags) -> Iterator[cells.Integral]:
+    """Vertex and ridge integrals are left out. Springs among them count as edits to the matrix."""
+    coefficients, constants = fem.pack_coefficients(form), np.array(fem.pack_constants(form))
+    ufcx, topology = form.ufcx_form, form.mesh.topology
+    is_wanted = np.append(is_wanted, np.zeros(topology.index_map(topology.dim).num_ghosts, bool))
+    for kind in (fem.IntegralType.cell, fem.IntegralType.exterior_facet):
+        first = ufcx.form_integral_offsets[kind.value]
+        for position in range(form._cpp_object.num_integrals(kind, 0)):
+            kernel = ufcx.form_integrals[first + position].tabulate_tensor_float64
+            entities = form._cpp_object.domains(kind, position)
+            entities = entities.reshape(-1, 1 if kind == fem.IntegralType.cell else 2)
+            kept = np.flatnonzero(is_wanted.take(entities[:, 0]))
+            cell, facet = entities[kept, 0], entities[kept, -1]
+            permutations = np.zeros(len(kept), np.uint8)
+            if kind != fem.IntegralType.cell and form._cpp_object.needs_facet_permutations:
+                sides = topology.connectivity(topology.dim, topology.dim - 1).offsets
+                permutations = topology.get_facet_permutations().ravel()[sides[cell] + facet]
+            packed = coefficients[kind, position]
+            packed = packed[kept] if packed.size else np.empty((len(kept), 0))
+            address = int(form.module.ffi.cast("uintptr_t", kernel))
+            yield cells.Integral(address, cell, facet, permutations, packed, constants)

@@ -1,0 +1,1 @@
+"""Compiled loops over flat arrays. Nothing here knows MPI, PETSc or DOLFINx."""

@@ -1,0 +1,188 @@
+"""Products, Cholesky elimination and triangular solves on small matrices.
+
+Rows are contiguous. Of a symmetric matrix only the upper triangle is read, and the lower one may
+be overwritten. A Cholesky factor U keeps reciprocals on its diagonal.
+"""
+
+import numpy as np
+
+from .._arrays import Floats, Ints
+from .jit import routine
+from .simd import LANES, Pointer, after, at, block, fma, full_tile, load, narrow_tile, splat, store
+from .simd import wide_tile
+from .vectors import axpy, copy, fill, packed_row
+
+_DEPTH, _WIDTH = 96, 512
+"""The part of a right factor that stays in the second-level cache."""
+
+
+@routine
+def clear(a: Floats) -> None:
+    for i in range(len(a)):
+        fill(a.shape[1], 0.0, at(a, i, 0))
+
+
+@routine
+def clear_upper(a: Floats) -> None:
+    size = len(a)
+    for i in range(size):
+        fill(size - (i & -LANES), 0.0, at(a, i, i & -LANES))
+
+
+@routine
+def add(c: Floats, alpha: float, a: Floats) -> None:
+    """`c += alpha * a`."""
+    for i in range(len(a)):
+        axpy(a.shape[1], alpha, at(a, i, 0), at(c, i, 0))
+
+
+@routine
+def add_to_diagonal(a: Floats, value: float) -> None:
+    for i in range(len(a)):
+        at(a, i, i)[0] += value
+
+
+@routine
+def mirror(a: Floats) -> None:
+    """Copy the upper triangle to the lower."""
+    for first in range(0, len(a), 8):
+        for j in range(first + 1, len(a)):
+            for i in range(first, min(first + 8, j)):
+                at(a, j, 0)[i] = at(a, i, 0)[j]
+
+
+@routine
+def transpose(a: Floats, into: Floats) -> None:
+    for first in range(0, len(a), 8):
+        for j in range(a.shape[1]):
+            for i in range(first, min(first + 8, len(a))):
+                at(into, j, 0)[i] = at(a, i, 0)[j]
+
+
+@routine
+def pack(a: Floats, packed: Pointer) -> None:
+    """Store the upper triangle, or trapezium, row by row."""
+    rows, size = a.shape
+    for i in range(rows):
+        copy(size - i, at(a, i, i), after(packed, packed_row(size, i)))
+
+
+@routine
+def unpack(packed: Pointer, a: Floats) -> None:
+    """Fill both triangles of `a`."""
+    size = len(a)
+    for i in range(size):
+        copy(size - i, after(packed, packed_row(size, i)), at(a, i, i))
+    mirror(a)
+
+
+@routine
+def select(packed: Pointer, size: int, index: Ints, a: Floats) -> None:
+    """Fill the upper triangle of `a` with `packed[index][:, index]`, by runs of the index."""
+    count, first = len(a), 0
+    while first < count:
+        last, start = first + 1, index[first]
+        while last < count and index[last] - start == last - first:
+            last += 1
+        for i in range(last):
+            source, target, begin = index[i], at(a, i, 0), max(i, first)
+            if source < start or i >= first:
+                row = after(packed, packed_row(size, source) - source + start - first)
+                copy(last - begin, after(row, begin), after(target, begin))
+            else:
+                position = packed_row(size, start) + source - start
+                for j in range(first, last):
+                    target[j] = packed[position]
+                    position += size - (start + j - first) - 1
+        first = last
+
+
+@routine
+def multiply_add(c: Floats, alpha: float, a: Floats, b: Floats, upper: bool) -> None:
+    """`c += alpha * a @ b`, in all of `c` or its upper triangle. `a` may be a transposed view."""
+    (rows, columns), depth = c.shape, len(b)
+    c_step, b_step = c.strides[0] >> 3, b.strides[0] >> 3
+    a_row, a_step = a.strides[0] >> 3, a.strides[1] >> 3
+    for k in range(0, depth, _DEPTH):
+        d = min(_DEPTH, depth - k)
+        for first in range(0, columns, _WIDTH):
+            last = min(first + _WIDTH, columns)
+            for i in range(0, rows, LANES):
+                for j in range(max(first, i) if upper else first, last, 2 * LANES):
+                    pc, pa, pb, m, n = at(c, i, j), at(a, i, k), at(b, k, j), rows - i, last - j
+                    if n >= 2 * LANES:
+                        full_tile(pc, c_step, alpha, pa, a_row, a_step, pb, b_step, m, n, d)
+                    elif n > LANES:
+                        wide_tile(pc, c_step, alpha, pa, a_row, a_step, pb, b_step, m, n, d)
+                    else:
+                        narrow_tile(pc, c_step, alpha, pa, a_row, a_step, pb, b_step, m, n, d)
+
+
+@routine
+def _substitute(u: Floats, b: Floats) -> None:
+    """`b = U⁻ᵀ b` for a few rows."""
+    rows, columns = b.shape
+    for i in range(rows):
+        scale = splat(at(u, i, i)[0])
+        for j in range(0, columns, LANES):
+            sums = load(at(b, i, 0), j, columns)
+            for k in range(i):
+                sums = fma(splat(-at(u, k, i)[0]), load(at(b, k, 0), j, columns), sums)
+            store(fma(sums, scale, splat(0.0)), at(b, i, 0), j, columns)
+
+
+@routine
+def _factor_corner(a: Floats) -> bool:
+    """Cholesky for a few rows."""
+    is_definite = True
+    for i in range(len(a)):
+        row = at(a, i, 0)
+        is_definite &= row[i] > 0
+        row[i] = 1 / np.sqrt(row[i]) if row[i] > 0 else 0.0
+        for j in range(i + 1, len(a)):
+            row[j] *= row[i]
+        for k in range(i + 1, len(a)):
+            below = at(a, k, 0)
+            for j in range(k, len(a)):
+                below[j] -= row[k] * row[j]
+    return is_definite
+
+
+@routine
+def eliminate(a: Floats, pivots: int) -> bool:
+    """Turn the first rows into those of the Cholesky factor, and the rest into a Schur complement.
+
+    Returns:
+        Whether all pivots were positive. One that is not leaves a row of zeros, as if its
+        unknown were clamped.
+    """
+    size, is_definite = len(a), True
+    for first in range(0, pivots, _DEPTH):
+        last = min(first + _DEPTH, pivots)
+        for i in range(first, last, LANES):
+            rows = min(LANES, last - i)
+            above = block(a, first, i, i - first, size - i)
+            multiply_add(block(a, i, i, rows, size - i), -1.0, above.T, above, False)
+            corner = block(a, i, i, rows, rows)
+            is_definite &= _factor_corner(corner)
+            _substitute(corner, block(a, i, i + rows, rows, size - i - rows))
+        done = block(a, first, last, last - first, size - last)
+        multiply_add(block(a, last, last, size - last, size - last), -1.0, done.T, done, True)
+    return is_definite
+
+
+@routine
+def solve_transposed(u: Floats, b: Floats) -> None:
+    """`b = U⁻ᵀ b`."""
+    size, columns = b.shape
+    for i in range(0, size, LANES):
+        rows = min(LANES, size - i)
+        panel = block(b, i, 0, rows, columns)
+        multiply_add(panel, -1.0, u[:, i:].T, block(b, 0, 0, i, columns), False)
+        _substitute(u[i:, i:], panel)
+
+
+@routine
+def solve(u: Floats, b: Floats) -> None:
+    """`b = U⁻¹ b`: the transposed solve with the unknowns in reverse order."""
+    solve_transposed(u[::-1, ::-1].T, b[::-1])

@@ -1,0 +1,104 @@
+"""Loops over elements that touch through facets or nodes.
+
+`neighbours` has the shape of `facets`: the element across each facet, or -1.
+"""
+
+from .._arrays import Flags, Indices, Ragged
+from .jit import inline, kernel
+
+
+@kernel
+def find_neighbours(facets: Ragged, seen: Indices, across: Indices) -> None:
+    """Fill `across`. It starts as -1, and so does `seen`, which has an entry for each facet."""
+    for element in range(len(facets.offsets) - 1):
+        for i in range(facets.offsets[element], facets.offsets[element + 1]):
+            other = seen[facets.entries[i]]
+            seen[facets.entries[i]] = element
+            if other >= 0:
+                across[i] = other
+                for j in range(facets.offsets[other], facets.offsets[other + 1]):
+                    if facets.entries[j] == facets.entries[i]:
+                        across[j] = element
+
+
+@inline
+def _contacts(neighbours: Ragged, labels: Indices, element: int, label: int) -> int:
+    count = 0
+    for i in range(neighbours.offsets[element], neighbours.offsets[element + 1]):
+        other = neighbours.entries[i]
+        count += other >= 0 and labels[other] == label
+    return count
+
+
+@kernel
+def smooth(neighbours: Ragged, labels: Indices, elements: Indices) -> None:
+    """Move each of `elements` to the part that it touches most, which files teeth off the cuts."""
+    for element in elements:
+        most = _contacts(neighbours, labels, element, labels[element])
+        for i in range(neighbours.offsets[element], neighbours.offsets[element + 1]):
+            other = neighbours.entries[i]
+            if other >= 0 and labels[other] != labels[element]:
+                count = _contacts(neighbours, labels, element, labels[other])
+                if count > most:
+                    most, labels[element] = count, labels[other]
+
+
+@kernel
+def find_cut(neighbours: Ragged, labels: Indices, near: Indices, far: Indices) -> int:
+    """List the facets between parts, once from each side, and count them."""
+    count = 0
+    for element in range(len(labels)):
+        for i in range(neighbours.offsets[element], neighbours.offsets[element + 1]):
+            other = neighbours.entries[i]
+            if other >= 0 and labels[other] != labels[element]:
+                near[count], far[count] = element, other
+                count += 1
+    return count
+
+
+@inline
+def _root(link: Indices, element: int) -> int:
+    while link[element] != element:
+        link[element] = link[link[element]]
+        element = link[element]
+    return element
+
+
+@kernel
+def label_pieces(neighbours: Ragged, labels: Indices, pieces: Indices) -> None:
+    """Number the connected pieces of all parts, in the order of their first elements."""
+    for element in range(len(labels)):
+        pieces[element] = root = element
+        for i in range(neighbours.offsets[element], neighbours.offsets[element + 1]):
+            other = neighbours.entries[i]
+            if 0 <= other < element and labels[other] == labels[element]:
+                other_root = _root(pieces, other)
+                pieces[max(root, other_root)] = min(root, other_root)
+                root = min(root, other_root)
+    count = 0
+    for element in range(len(labels)):
+        is_first = pieces[element] == element
+        pieces[element] = count if is_first else pieces[pieces[element]]
+        count += is_first
+
+
+@kernel
+def find_sharers(
+    nodes: Ragged, members: Ragged, is_exposed: Flags, last: Indices, node: Indices, sharer: Indices
+) -> int:
+    """List and count the (node, subdomain) pairs of nodes that are, or may be, shared.
+
+    `last` has an entry for each node and starts as -1. A pair can be listed twice.
+    """
+    count = 0
+    for subdomain in range(len(members.offsets) - 1):
+        for m in range(members.offsets[subdomain], members.offsets[subdomain + 1]):
+            element = members.entries[m]
+            for i in range(nodes.offsets[element], nodes.offsets[element + 1]):
+                n = nodes.entries[i]
+                if last[n] != subdomain and (last[n] >= 0 or is_exposed[n]):
+                    node[count], sharer[count] = n, subdomain
+                    node[count + 1], sharer[count + 1] = n, last[n]
+                    count += 1 + (last[n] >= 0)
+                last[n] = subdomain
+    return count

@@ -1,0 +1,1 @@
+"""Adaptive-multilevel BDDC on arrays spread over ranks. Nothing here knows DOLFINx."""

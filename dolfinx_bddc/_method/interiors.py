@@ -1,0 +1,143 @@
+"""The subdomains' interiors: eliminated by nested dissection, down to a Schur complement."""
+
+import numpy as np
+
+from .._arrays import Floats, Ragged, offsets_of, ranges, triangle
+from .._elements import Elements
+from .._errors import BDDCError, BreakdownError
+from .._kernels import multifrontal
+from .._kernels.bisection import Tree, bisect
+from .._kernels.fronts import ElementDofs, Fronts, find_borders, number_interior
+from .._kernels.multifrontal import Factors, Stiffness
+from .._kernels.simd import workspace
+from .._ranks import collectively
+from .interface import Interface
+
+_LEAF_UNKNOWNS = 16
+"""Smaller leaves store a little less, and spend more on bookkeeping."""
+LARGEST_BLOCK = 12_000
+"""The order of the largest dense matrix. One takes 1.2 GB, and a set-up needs several."""
+
+
+class Interiors:
+    """The numbering and the fronts depend on topology alone, and serve every `eliminate`.
+
+    Attributes:
+        size: How many unknowns are interior.
+        dofs: The dof of each unknown: the interior ones, then the interface.
+    """
+
+    def __init__(self, elements: Elements, members: Ragged, interface: Interface) -> None:
+        self._interface = interface
+        with collectively(elements.comm):
+            leaf = _LEAF_UNKNOWNS * len(elements) / max(len(elements.is_free), 1)
+            tree = bisect(elements.boxes, members, leaf)
+            self._plan(elements, tree, self._number(elements, tree))
+
+    def _number(self, elements: Elements, tree: Tree) -> np.ndarray:
+        offsets, nodes = elements.element_nodes
+        is_used = np.zeros(len(elements.nodes.ids), bool)
+        is_used[nodes] = True
+        is_interior = elements.is_free & np.repeat(is_used, np.diff(elements.node_offsets))
+        is_interior[self._interface.dofs] = False
+        numbering = np.full(len(is_interior), -1, np.int32)
+        self._element_dofs = ElementDofs(elements.element_nodes, elements.node_offsets, numbering)
+        pivots, home = np.zeros(len(tree.start) + 1, np.int64), np.full(len(is_used), -1, np.int32)
+        number_interior(tree, self._element_dofs, is_interior, home, pivots)
+        self.size = int(pivots[-1])
+        numbering[self._interface.dofs] = self.size + np.arange(len(self._interface.dofs))
+        dofs = np.empty(self.size + len(self._interface.dofs) + 1, np.int32)
+        dofs[numbering] = np.arange(len(numbering), dtype=np.int32)
+        self.dofs = dofs[:-1]
+        return pivots
+
+    def _plan(self, elements: Elements, tree: Tree, pivots: np.ndarray) -> None:
+        count = len(tree.start)
+        element_size = elements.element_nodes.sizes.max(initial=0)
+        element_size *= np.diff(elements.node_offsets).max(initial=0)
+        self._unknowns = np.empty(max(element_size, LARGEST_BLOCK), np.int32)
+        room = (tree.stop - tree.start).sum() * min(element_size, len(self.dofs)) + 1
+        borders = Ragged(np.empty(count + 1, np.int64), np.empty(room, np.int32))
+        inner, (factor_offsets, work_offsets) = np.empty(count, np.int32), np.empty((2, count), np.int64)
+        fronts = Fronts(tree, pivots, borders, inner, factor_offsets, work_offsets)
+        seen = np.full(len(self.dofs), -1, np.int32)
+        couplings = find_borders(fronts, self._element_dofs, seen, self._unknowns)
+
+        eliminated, layout = np.diff(pivots), self._interface.layout
+        orders = eliminated + borders.sizes
+        jumps = self._interface.sizes * (self._interface.sharer_counts - 1) * ~layout.is_corner
+        _check_size(max(orders.max(initial=0), jumps.max(initial=0)))
+        self._work_size = int((work_offsets + (orders + 16) ** 2).max(initial=0))
+        ends = offsets_of(triangle(eliminated) + eliminated * inner)
+        self._fronts = fronts._replace(factor_offsets=ends)
+        self.factors = Factors(
+            np.empty(ends[-1]),
+            *np.empty((2, couplings), np.int32),
+            np.empty(couplings),
+            np.empty(layout.schur_offsets[-1]),
+            np.empty(layout.torn_offsets[-1]),
+        )
+        self._local = np.empty(orders.max(initial=0))
+
+    def eliminate(self, stiffness: Stiffness) -> None:
+        """Factor the interiors, and leave the Schur complements in `factors`."""
+        with collectively(self._interface.comm):
+            outcome = multifrontal.eliminate_interiors(
+                self._fronts,
+                self._element_dofs,
+                self.dofs,
+                stiffness,
+                self.factors,
+                workspace(1, int(self._work_size**0.5)),
+                np.zeros(len(self.dofs), np.int32),
+                self._unknowns,
+                np.zeros(len(self.dofs)),
+            )
+            if outcome == multifrontal.NOT_DEFINITE:
+                raise BreakdownError("the interior of a subdomain")
+            if outcome == multifrontal.FOREIGN_ENTRY:
+                raise BDDCError(
+                    "The matrix and the form differ: the matrix couples unknowns that share no "
+                    "cell. Multi-point and periodic constraints are not supported."
+                )
+        self._share_springs(stiffness.springs[self._interface.dofs])
+
+    def _share_springs(self, springs: Floats) -> None:
+        """Give each side its part of the interface's springs, and make its diagonal positive."""
+        interface, diagonals = self._interface, self.factors.diagonals
+        layout, torn = interface.layout, interface.torn
+        springs, own = interface.sum(springs), np.abs(diagonals)
+        # A side of zero stiffness gets a trace of its neighbours', to be measured against.
+        trace = np.where(own == 0, 1e-15 * (interface.assemble(own) + np.abs(springs))[torn], 0.0)
+        own += trace
+        added = trace + own * (springs / interface.assemble(own))[torn]
+        sizes = np.diff(layout.torn_offsets)
+        remaining = np.repeat(sizes, sizes) - ranges(np.zeros_like(sizes), sizes)
+        self.factors.schur[offsets_of(remaining)[:-1]] += added
+        np.maximum(own, own + added, out=diagonals)
+
+    def condense(self, r: Floats) -> Floats:
+        """The interface residual that the interior correction leaves of `r`, which ranks add to."""
+        x, (rows, columns, values) = r.take(self.dofs), self.factors[1:4]
+        multifrontal.solve_interiors(self._fronts, self.factors.interior, x, self._local)
+        multifrontal.subtract_product(columns, rows, values, x, x)
+        return self._interface.sum(x[self.size :].copy())
+
+    def extend(self, on_interface: Floats, r: Floats) -> Floats:
+        """The function, by dof, with these interface values that leaves no interior residual."""
+        x, u = r.take(self.dofs), np.zeros(len(r))
+        x[self.size :] = on_interface
+        multifrontal.subtract_product(*self.factors[1:4], x, x)
+        multifrontal.solve_interiors(self._fronts, self.factors.interior, x, self._local)
+        u[self.dofs] = x
+        return u
+
+
+def _check_size(order: int) -> None:
+    if order > LARGEST_BLOCK:
+        raise BDDCError(
+            f"A subdomain is too large: it needs a dense block of {order:,} unknowns "
+            f"({8e-9 * order**2:.1f} GB of memory), and the limit is {LARGEST_BLOCK:,}. Use smaller "
+            "subdomains with shorter interfaces: see `subdomains`, pc_bddc_subdomain_size and "
+            "pc_bddc_coarsening_ratio."
+        )

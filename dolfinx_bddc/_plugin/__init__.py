@@ -1,0 +1,1 @@
+"""The PETSc side: the Python preconditioner protocol, options and reports."""

@@ -1,0 +1,92 @@
+"""A PETSc matrix's own arrays. petsc4py only offers copies, which are as large as our factors."""
+
+import ctypes
+import functools
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._arrays import Floats
+from .._errors import BDDCError
+from .._kernels.cells import checksum
+from .._kernels.multifrontal import Csr
+
+_library = functools.cache(lambda: ctypes.CDLL(PETSc.__file__))
+
+
+def _call(name: str, handle: int, *arguments: Any) -> None:
+    if code := getattr(_library(), name)(ctypes.c_void_p(handle), *arguments):
+        raise PETSc.Error(code)
+
+
+def _array(address: ctypes.c_void_p, size: int, dtype: type) -> np.ndarray:
+    if not size or not address.value:
+        return np.zeros(size, dtype)
+    return np.frombuffer((ctypes.c_char * (size * np.dtype(dtype).itemsize)).from_address(address.value), dtype)
+
+
+@contextmanager
+def _borrowed(handle: int) -> Iterator[Csr]:
+    integer = np.ctypeslib.as_ctypes_type(PETSc.IntType)
+    rows, done = integer(), ctypes.c_int()
+    offsets, columns, values = ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_void_p()
+    pattern = integer(0), 0, 0, *map(ctypes.byref, (rows, offsets, columns, done))
+    _call("MatGetRowIJ", handle, *pattern)
+    _call("MatSeqAIJGetArrayRead", handle, ctypes.byref(values))
+    try:
+        ends = _array(offsets, rows.value + 1, PETSc.IntType)
+        yield Csr(ends, _array(columns, ends[-1], PETSc.IntType), _array(values, ends[-1], float))
+    finally:
+        _call("MatSeqAIJRestoreArrayRead", handle, ctypes.byref(values))
+        _call("MatRestoreRowIJ", handle, *pattern)
+
+
+class Matrix:
+    """A context in which to read an assembled matrix, with NumPy arrays for its owned rows.
+
+    Attributes:
+        rows: The block between owned dofs.
+    """
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        self._matrix = matrix
+
+    def __enter__(self) -> "Matrix":
+        matrix = self._matrix
+        if not matrix.assembled:
+            raise BDDCError("The matrix is not assembled. Call its `assemble()` first.")
+        with ExitStack() as stack:
+            if matrix.getType() not in ("seqaij", "mpiaij"):
+                if not matrix.getType().endswith(("baij", "is", "aij", "nest")):
+                    raise BDDCError(f"A matrix of type {matrix.getType()} is not supported. Use aij.")
+                matrix = self._matrix = matrix.convert("aij", PETSc.Mat())
+                stack.callback(matrix.destroy)
+            handles = [ctypes.c_void_p(matrix.handle)]
+            if matrix.getType() == "mpiaij":
+                handles.append(ctypes.c_void_p())
+                _call("MatMPIAIJGetSeqAIJ", matrix.handle, *map(ctypes.byref, handles), None)
+            self._blocks = [stack.enter_context(_borrowed(h.value or 0)) for h in handles]
+            self.rows, (self._x, self._y) = self._blocks[0], matrix.createVecs()
+            stack.callback(self._x.destroy)
+            stack.callback(self._y.destroy)
+            self._exit = stack.pop_all()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._exit.close()
+
+    def fingerprint(self) -> tuple[int, ...]:
+        """Changes when a value on this rank does."""
+        return tuple(checksum(block.values.view(np.uint64)) for block in self._blocks)
+
+    def diagonal(self) -> Floats:
+        self._matrix.getDiagonal(self._y)
+        return self._y.array_r.copy()
+
+    def multiply(self, x: Floats, transposed: bool = False) -> Floats:
+        self._x.array_w[:] = x
+        (self._matrix.multTranspose if transposed else self._matrix.mult)(self._x, self._y)
+        return self._y.array_r.copy()

@@ -1,0 +1,112 @@
+"""Free motions: those that the user declares as a null space, and those that are a mistake."""
+
+from mpi4py import MPI
+
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._arrays import Floats
+from .._errors import BDDCError, BreakdownError
+from .._fem import forms
+from .._fem.space import Space
+from .._kernels.multifrontal import Stiffness
+from .._method.hierarchy import Hierarchy
+from .._ranks import collectively, total
+from .checks import free_motions_error, random_vector
+from .matrix import Matrix
+
+SUSPECT = 2e-15
+"""A mode with less energy, relative to the diagonal, may owe all of it to rounding."""
+_MOST_COUNTED = 64
+
+
+def null_vectors(operators: tuple[PETSc.Mat, PETSc.Mat]) -> Floats:
+    """The owned parts of the attached null space, as rows."""
+    (size, whole), rows = operators[1].getSizes()[0], []
+    for null_space in [space for matrix in operators if (space := matrix.getNullSpace())][:1]:
+        rows = [vector.array_r for vector in null_space.getVecs()]
+        rows += [np.full(size, whole**-0.5)] * null_space.hasConstant()
+    return np.array(rows).reshape(len(rows), size)
+
+
+def pins(space: Space, matrix: Matrix, null: Floats, diagonal: Floats) -> Floats:
+    """Springs, one for each null vector, that together hold the body.
+
+    A balanced load does not stretch them, so the held matrix's inverse solves the free problem.
+    """
+    springs, left = np.zeros(space.size), null * np.sqrt(diagonal)
+    for z in null:
+        energy, weight = total(space.comm, np.array([z @ matrix.multiply(z), z @ (diagonal * z)]))
+        if energy > 1e-12 * weight or weight == 0:
+            raise BDDCError(
+                "The null space attached to the matrix is not one. Attach only the motions that "
+                "the supports leave free; `setNearNullSpace` is not needed."
+            )
+        lengths = (left**2).sum(axis=0)
+        _, rank = space.comm.allreduce((lengths.max(initial=0.0), space.comm.rank), MPI.MAXLOC)
+        direction = np.zeros(len(null))
+        if rank == space.comm.rank:
+            dof = lengths.argmax()
+            springs[dof], direction = diagonal[dof], left[:, dof] / np.sqrt(lengths[dof])
+        direction = total(space.comm, direction)
+        left -= np.outer(direction, direction @ left)
+    return springs
+
+
+def softest_energy(
+    space: Space, matrix: Matrix, solve: Callable[[Floats], Floats], diagonal: Floats, held: Floats
+) -> float:
+    """One step of inverse iteration: about the least energy of a mode, relative to the diagonal."""
+    x = solve(np.sqrt(diagonal) * random_vector(space))
+    forces = matrix.multiply(x) + held[: space.owned] * x
+    energy, weight = total(space.comm, np.array([(x * forces).sum(), (x * x * diagonal).sum()]))
+    return energy / weight
+
+
+def refuse_free_motions(
+    space: Space,
+    cells: forms.CellMatrices,
+    diagonal: Floats,
+    hierarchy: Hierarchy,
+) -> None:
+    """Raise if all the cells, with the springs that make up `diagonal`, leave a motion free.
+
+    At high contrast a soft mode and a free one differ by little more than rounding. Scaling each
+    cell to the same stiffness keeps the free ones, and makes the difference plain.
+    """
+    zeros = np.zeros(space.size)
+    has_spring = diagonal - forms.multiply(space, cells, zeros)[1] > 1e-12 * diagonal
+    order = space.cell_nodes.shape[1] * space.block_size
+    table = cells.matrices.reshape(-1, order * (order + 1) // 2)
+    largest = np.maximum(table.max(axis=1, keepdims=True), -table.min(axis=1, keepdims=True))
+    np.divide(table, largest, out=table, where=largest > 0)
+    weights = np.abs(forms.multiply(space, cells, zeros)[1]) + has_spring
+    try:
+        hierarchy.set_up(Stiffness(*cells, space.padded(has_spring + 1e-14 * weights)))
+    except BreakdownError:
+        return
+
+    def mode(seed: int) -> Floats:
+        load = space.padded(np.sqrt(weights) * random_vector(space, seed))
+        return hierarchy.levels[0].apply(load)[: space.owned]
+
+    modes: list[Floats] = []
+    count = 0
+    while count >= len(modes) - 2 and len(modes) < _MOST_COUNTED + 8:
+        modes += [mode(len(modes) + i) for i in range(8)]
+        x = np.array(modes)
+        sizes, basis = np.linalg.eigh(total(space.comm, (x * weights) @ x.T))
+        is_resolved = sizes > 1e-13 * sizes[-1]
+        x = (basis[:, is_resolved] / np.sqrt(sizes[is_resolved])).T @ x
+        forces = [forms.multiply(space, cells, space.spread(row))[0] + has_spring * row for row in x]
+        energies, mixes = np.linalg.eigh(total(space.comm, x @ np.reshape(forces, x.shape).T))
+        count = space.comm.bcast(int((energies < SUSPECT).sum()))
+    if count:
+        motion = np.abs(mixes[:, 0] @ x)
+        _, rank = space.comm.allreduce((motion.max(initial=0.0), space.comm.rank), MPI.MAXLOC)
+        with collectively(space.comm):
+            if rank == space.comm.rank:
+                number = count if count <= _MOST_COUNTED else f"over {_MOST_COUNTED}"
+                raise free_motions_error(number, "nothing holds a part", space.locate(motion.argmax()))

@@ -1,0 +1,118 @@
+"""The `pc_bddc_` options: their defaults, and reading them from PETSc's database."""
+
+import difflib
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from petsc4py import PETSc
+
+from .._errors import BDDCError
+from .._fem.space import partition_graph
+from .._method.settings import Settings
+
+_PREFIX, _COARSE = "pc_bddc_", "pc_bddc_coarse_"
+_WORDS = dict.fromkeys(("", "true", "yes", "on", "1"), True)
+_WORDS |= dict.fromkeys(("false", "no", "off", "0"), False)
+
+
+class _Kind(NamedTuple):
+    accepts: str
+    parse: Callable[[str], Any]
+    """Raises `ValueError` or `KeyError` for anything else."""
+
+
+def _threshold(text: str) -> float:
+    if not (float(text) >= 1 or float(text) == 0):
+        raise ValueError(text)
+    return float(text) or math.inf
+
+
+def _whole(least: int, most: float = math.inf) -> _Kind:
+    def parse(text: str) -> int:
+        value = float(text)
+        if not (least <= value <= most and (value.is_integer() or value == math.inf)):
+            raise ValueError(text)
+        return int(min(value, 2**31))
+
+    limit = "up, or inf" if most == math.inf else f"to {most}"
+    return _Kind(f"a whole number from {least} {limit}", parse)
+
+
+_FLAG = _Kind("true or false", lambda text: _WORDS[text.lower()])
+
+OPTIONS: dict[str, tuple[_Kind, Any, Any]] = {
+    "adaptive_threshold": (_Kind("a number from 1 up, or 0 or inf for off", _threshold), 2.0, 8.0),
+    "adaptive_nmax": (_whole(0), 2**31, 2**31),
+    "use_edges": (_FLAG, False, True),
+    "use_faces": (_FLAG, False, False),
+    "use_deluxe_scaling": (_FLAG, True, True),
+    "levels": (_whole(0, 20), None, None),
+    "coarse_eqs_limit": (_whole(0), 5000, 20000),
+    "coarsening_ratio": (_whole(2), None, None),
+    "subdomain_size": (_whole(1), 512, 700),
+    "keep_eigenvalues": (_whole(0), 0, 0),
+    "monitor": (_FLAG, False, False),
+    "reduce_to_interface": (_FLAG, True, True),
+}
+"""What each accepts, and its defaults in 2D and in 3D."""
+
+
+def names_under(prefix: str) -> list[str]:
+    """The options in PETSc's database that have a prefix, without it."""
+    names = (name.lower() for name in PETSc.Options().getAll())
+    return [name[len(prefix) :] for name in names if name.startswith(prefix.lower())]
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options under a solver's prefix, as typed. DOLFINx may delete them from the database."""
+
+    prefix: str
+    typed: dict[str, str]
+    other_names: list[str]
+
+    @classmethod
+    def read(cls, pc: PETSc.PC) -> "Options":
+        prefix = pc.getOptionsPrefix() or ""
+        names, database = names_under(prefix), PETSc.Options(prefix)
+        typed = {name: database.getString(name, "") for name in names if name.startswith(_PREFIX)}
+        return cls(prefix, typed, [name for name in names if name not in typed])
+
+    def warnings(self) -> list[str]:
+        known = [_PREFIX + name for name in OPTIONS]
+        return [
+            f"Unknown option {name} is ignored. The nearest known one is "
+            f"{difflib.get_close_matches(name, known, 1, 0)[0]}."
+            for name in self.typed
+            if name not in known and not name.startswith(tuple(_COARSE + p for p in ("ksp_", "pc_", "mat_", "sub_", "mg_", "redundant_", "telescope_")))
+        ]
+
+    def settings(self, dimension: int) -> Settings:
+        values = {}
+        for name, (kind, *defaults) in OPTIONS.items():
+            text = self.typed.get(_PREFIX + name)
+            try:
+                values[name] = defaults[dimension // 3] if text is None else kind.parse(text.strip())
+            except (ValueError, KeyError):
+                raise BDDCError(f"Option {_PREFIX}{name} is {text!r}. It accepts {kind.accepts}.") from None
+        return Settings(**values, partition_graph=partition_graph, configure_coarse=self._configure)
+
+    def _configure(self, ksp: PETSc.KSP) -> None:
+        """Set up the coarse solver with its options in the database, and leave that as it was."""
+        database = PETSc.Options(self.prefix)
+        ours = {name: text for name, text in self.typed.items() if name.startswith(_COARSE)}
+        present = {name: database.getString(name, "") for name in ours if name in database}
+        changed = [name for name in ours if present.get(name) != ours[name]]
+        try:
+            for name in changed:
+                database[name] = ours[name] or None
+            ksp.setOptionsPrefix(self.prefix + _COARSE)
+            ksp.setFromOptions()
+            ksp.setUp()
+        finally:
+            for name in changed:
+                del database[name]
+                if name in present:
+                    database[name] = present[name] or None

@@ -1,0 +1,142 @@
+"""Exchanges between ranks, and agreement on errors."""
+
+from mpi4py import MPI
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._arrays import Ints, entries_of, offsets_of
+from ._errors import BDDCError
+
+_private_comms: list[MPI.Intracomm] = []
+
+
+def private_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
+    """The package's own communicator for this group of ranks.
+
+    There is one for all solvers and it is never freed, so none can leak, and a solver that only
+    one rank's garbage collector finds has nothing collective to do.
+    """
+    for candidate in _private_comms:
+        if MPI.Comm.Compare(candidate, comm) in (MPI.IDENT, MPI.CONGRUENT):
+            return candidate
+    _private_comms.append(comm.Dup())
+    return _private_comms[-1]
+
+
+@contextmanager
+def collectively(comm: MPI.Intracomm) -> Iterator[None]:
+    """Run a block that does not communicate, and raise its error on every rank."""
+    failure: BDDCError | None = None
+    try:
+        yield
+    except BDDCError as error:
+        failure = error
+    except Exception as error:
+        failure = BDDCError(f"Rank {comm.rank} failed with {type(error).__name__}: {error}")
+        failure.__cause__ = error
+    first = np.array([comm.size if failure is None else comm.rank])
+    comm.Allreduce(MPI.IN_PLACE, first, MPI.MIN)
+    if first[0] < comm.size:
+        agreed = comm.bcast(failure, root=first[0])
+        try:
+            raise failure if first[0] == comm.rank else agreed
+        finally:
+            # A traceback that holds its own exception keeps the user's problem alive.
+            del failure, agreed
+
+
+def total(comm: MPI.Intracomm, values: NDArray) -> NDArray:
+    """The sum over all ranks."""
+    result = np.array(values)
+    comm.Allreduce(MPI.IN_PLACE, result)
+    return result
+
+
+def rank_offsets(comm: MPI.Intracomm, count: int) -> Ints:
+    """Where each rank's items start in a numbering of all."""
+    return offsets_of(np.array(comm.allgather(count)))
+
+
+@dataclass(frozen=True)
+class _Parcels:
+    """A buffer cut into one message for each of some ranks."""
+
+    ranks: Ints
+    offsets: Ints
+
+    @classmethod
+    def counted(cls, counts: Ints) -> "_Parcels":
+        return cls(np.flatnonzero(counts), offsets_of(counts[counts > 0]))
+
+    def cut(self, buffer: NDArray) -> Iterator[tuple[int, NDArray]]:
+        for rank, start, stop in zip(self.ranks, self.offsets, self.offsets[1:], strict=False):
+            if stop > start:
+                yield rank, buffer[start:stop]
+
+
+@dataclass(frozen=True)
+class Route:
+    """A fixed way for the rows of an array to other ranks, by messages to those ranks alone.
+
+    Rows arrive ordered by sender, and then as they were listed.
+    """
+
+    comm: MPI.Intracomm
+    picks: Ints | slice
+    """The rows that leave, ordered by destination."""
+    outgoing: _Parcels
+    incoming: _Parcels
+
+    @classmethod
+    def to(cls, comm: MPI.Intracomm, ranks: NDArray, rows: NDArray | None = None) -> "Route":
+        """Send each of `rows`, which is all by default, to its entry of `ranks`."""
+        order = np.argsort(ranks, kind="stable")
+        counts = np.bincount(ranks, minlength=comm.size)
+        arriving = np.empty_like(counts)
+        comm.Alltoall(counts, arriving)
+        is_in_order = rows is None and bool(np.all(ranks[1:] >= ranks[:-1]))
+        picks = slice(None) if is_in_order else order if rows is None else rows[order]
+        return cls(comm, picks, _Parcels.counted(counts), _Parcels.counted(arriving))
+
+    def ragged(self, offsets: Ints) -> "Route":
+        """The same way, for the entries of a ragged array."""
+        sizes = np.diff(offsets)
+        picks = self.picks if isinstance(self.picks, slice) else entries_of(offsets, self.picks)
+        leaving, arriving = offsets_of(sizes[self.picks]), offsets_of(self.send(sizes))
+        outgoing = _Parcels(self.outgoing.ranks, leaving[self.outgoing.offsets])
+        incoming = _Parcels(self.incoming.ranks, arriving[self.incoming.offsets])
+        return Route(self.comm, picks, outgoing, incoming)
+
+    @property
+    def senders(self) -> Ints:
+        """The rank that each arriving row comes from."""
+        return np.repeat(self.incoming.ranks, np.diff(self.incoming.offsets))
+
+    def send(self, values: NDArray) -> NDArray:
+        return self._exchange(values[self.picks], self.outgoing, self.incoming)
+
+    def reply(self, answers: NDArray) -> NDArray:
+        """Return one answer for each row that arrived. They come in the order of `picks`."""
+        return self._exchange(answers, self.incoming, self.outgoing)
+
+    def back(self, answers: NDArray) -> NDArray:
+        """The reverse of `send`, if every row was sent."""
+        replies = self.reply(answers)
+        result = np.empty_like(replies)
+        result[self.picks] = replies
+        return result
+
+    def _exchange(self, values: NDArray, leaving: _Parcels, arriving: _Parcels) -> NDArray:
+        values = np.ascontiguousarray(values)
+        if all(rank == self.comm.rank for rank in (*leaving.ranks, *arriving.ranks)):
+            return values
+        result = np.empty((arriving.offsets[-1], *values.shape[1:]), values.dtype)
+        requests = [self.comm.Irecv(part, rank) for rank, part in arriving.cut(result)]
+        requests += [self.comm.Isend(part, rank) for rank, part in leaving.cut(values)]
+        MPI.Request.Waitall(requests)
+        return result
