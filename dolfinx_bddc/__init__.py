@@ -9,6 +9,7 @@ from mpi4py import MPI as _MPI  # noqa: F401  (Some builds of PETSc load only af
 
 from ._errors import BDDCError
 from ._plugin.context import BDDC, attach, report
+from ._plugin.pictures import cell_functions, plot_decomposition
 
 __version__ = "0.1.0"
-__all__ = ["BDDC", "BDDCError", "attach", "report"]
+__all__ = ["BDDC", "BDDCError", "attach", "cell_functions", "plot_decomposition", "report"]

@@ -29,7 +29,11 @@ def check_this_installation() -> None:
 
 def cell_points(geometry: Any) -> np.ndarray:
     """The geometry's points of each cell."""
-    return geometry.dofmaps[0] if isinstance(getattr(geometry, "dofmaps", None), list) else geometry.dofmap
+    return geometry.dofmap if hasattr(geometry, "dofmap") else geometry.dofmaps[0]
+
+
+def coordinate_element(geometry: Any) -> Any:
+    return geometry.cmap if hasattr(geometry, "cmap") else geometry.cmaps[0]
 
 
 def newton_bcs(problem: Any) -> Sequence[Any]:

@@ -19,6 +19,7 @@ class Interface:
     nodes within one, are in the same order on every rank.
 
     Attributes:
+        first_subdomain: The global number of this rank's first subdomain.
         layout: What the kernels need.
         nodes: The nodes of each glob.
         dofs: The dof of each entry of an interface vector.
@@ -32,8 +33,8 @@ class Interface:
     def __init__(self, elements: Elements, members: Ragged, extra_corners: Ints) -> None:
         self.comm = elements.comm
         self._subdomain_offsets = rank_offsets(self.comm, len(members.offsets) - 1)
-        self._first = self._subdomain_offsets[self.comm.rank]
-        nodes, sharers, on_boundary = _shared_nodes(elements, members, self._first)
+        self.first_subdomain = self._subdomain_offsets[self.comm.rank]
+        nodes, sharers, on_boundary = _shared_nodes(elements, members, self.first_subdomain)
         sets, set_of = distinct_rows(sharers)
         is_corner = _find_corners(elements.dimension, sets, set_of, on_boundary)
         is_corner |= np.isin(nodes, extra_corners)
@@ -57,8 +58,8 @@ class Interface:
         self.sharers: Ints = sharers[sharers >= 0]
         side_offsets = offsets_of((sharers >= 0).sum(axis=1))
         glob_of = rows_of(side_offsets).astype(np.int32)
-        subdomain_of = self.sharers - self._first
-        count = self._subdomain_offsets[self.comm.rank + 1] - self._first
+        subdomain_of = self.sharers - self.first_subdomain
+        count = self._subdomain_offsets[self.comm.rank + 1] - self.first_subdomain
         here = np.flatnonzero((subdomain_of >= 0) & (subdomain_of < count)).astype(np.int32)
         offsets, order = group(subdomain_of[here], count)
         sides = Ragged(offsets, here[order])
@@ -93,6 +94,12 @@ class Interface:
     @property
     def sharer_counts(self) -> Ints:
         return np.diff(self.layout.side_offsets)
+
+    def owned_pairs(self) -> tuple[Ints, Ints]:
+        """This rank's edges or faces that have unknowns and just two sharers, and those two."""
+        is_pair = (self.sharer_counts == 2) & ~self.layout.is_corner & (self.sizes > 0)
+        globs = np.flatnonzero(is_pair & self.is_owned)
+        return globs, self.sharers[self.layout.side_offsets[globs, None] + [0, 1]]
 
     def sum(self, vector: Floats) -> Floats:
         """Add up the ranks' copies of an interface vector, in place."""

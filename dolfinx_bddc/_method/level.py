@@ -71,6 +71,12 @@ class Level:
             self._lay_out(extra_corners)
         raise BreakdownError("a subdomain whose corners are fixed")
 
+    @property
+    def glob_ids(self) -> Ints:
+        """A glob goes by the id of its first node, which on every level is a node of the mesh."""
+        offsets, nodes = self.interface.nodes
+        return self.elements.nodes.ids[nodes[offsets[:-1]]]
+
     def _lay_out(self, extra_corners: Ints) -> None:
         with self._phase("Interface", self.number):
             self.interface = Interface(self.elements, self._members, extra_corners)
@@ -94,7 +100,7 @@ class Level:
     def _coarse_elements(self) -> Elements:
         interface, layout = self.interface, self.interface.layout
         nodes = Nodes(
-            ids=self.elements.nodes.ids[interface.nodes.entries[interface.nodes.offsets[:-1]]],
+            ids=self.glob_ids,
             homes=interface.owners.astype(np.int32),
             is_exposed=np.ones(len(layout.is_corner), bool),
             on_boundary=interface.on_boundary,

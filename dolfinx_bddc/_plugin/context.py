@@ -3,7 +3,7 @@
 import warnings
 import weakref
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from petsc4py import PETSc
@@ -17,6 +17,8 @@ from .options import Options, names_under
 from .preconditioner import Preconditioner
 from .reduction import Reduction, can_reduce
 from .summary import Report, describe, summarise
+
+Solver: TypeAlias = PETSc.KSP | PETSc.PC | PETSc.SNES
 
 _ATTACHMENT = "dolfinx_bddc"
 
@@ -133,7 +135,7 @@ class BDDC:
         return self._preconditioner
 
 
-def _pc_of(solver: Any) -> PETSc.PC:
+def _pc_of(solver: Solver) -> PETSc.PC:
     if isinstance(solver, PETSc.SNES):
         solver = solver.getKSP()
     if isinstance(solver, PETSc.KSP):
@@ -145,7 +147,7 @@ def _pc_of(solver: Any) -> PETSc.PC:
     return solver
 
 
-def preconditioner_of(solver: Any) -> Preconditioner:
+def preconditioner_of(solver: Solver) -> Preconditioner:
     pc = _pc_of(solver)
     context = pc.getPythonContext() if pc.getType() == "python" else None
     if not isinstance(context, BDDC):
@@ -154,7 +156,7 @@ def preconditioner_of(solver: Any) -> Preconditioner:
 
 
 def attach(
-    solver: PETSc.KSP | PETSc.PC | PETSc.SNES,
+    solver: Solver,
     a: Any,
     bcs: Sequence[Any] = (),
     *,
@@ -178,6 +180,6 @@ def attach(
     pc.setPythonContext(context)
 
 
-def report(solver: PETSc.KSP | PETSc.PC | PETSc.SNES) -> Report:
+def report(solver: Solver) -> Report:
     """What the last set-up built. Collective, and the same on every rank."""
     return summarise(preconditioner_of(solver).hierarchy)

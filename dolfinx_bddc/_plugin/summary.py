@@ -115,11 +115,9 @@ def _summarise_level(level: Level) -> LevelReport:
 def _pair_eigenvalues(level: Level) -> dict[tuple[int, int], Floats]:
     if level.settings.keep_eigenvalues == 0:
         return {}
-    interface, comm = level.interface, level.elements.comm
-    is_pair = (interface.sharer_counts == 2) & ~interface.layout.is_corner & (interface.sizes > 0)
-    globs = np.flatnonzero(is_pair & interface.is_owned)
+    comm, (globs, sharers) = level.elements.comm, level.interface.owned_pairs()
     labels: Ints = np.concatenate(comm.allgather(level.grouping.labels[:, 0]))
-    pairs = np.sort(labels[interface.sharers[interface.layout.side_offsets[globs, None] + [0, 1]]])
+    pairs = np.sort(labels[sharers])
     found = zip(map(tuple, pairs.tolist()), level.constraints.eigenvalues[globs], strict=True)
     everyone = [item for items in comm.allgather(list(found)) for item in items]
     # A label that spans ranks is several subdomains. The worst of its pairs stands for them.

@@ -1,0 +1,122 @@
+"""Time one solver on one problem in a process of its own, which `run` starts."""
+
+from mpi4py import MPI
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import solvers
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+sys.path.append(str(Path(__file__).parents[1] / "demos"))
+import gallery
+
+COMM = MPI.COMM_WORLD
+
+
+def run(script: str, job: dict[str, Any], ranks: int = 1, patience: float = 3600) -> dict[str, Any]:
+    """Start a script that ends by printing its result as JSON, with one thread for each rank."""
+    beside_python = Path(sys.executable).with_name("mpiexec")
+    launcher = [str(beside_python) if beside_python.exists() else "mpiexec", "-n", str(ranks)]
+    command = [*launcher, sys.executable, script, json.dumps(job)]
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    with subprocess.Popen(command, stdout=subprocess.PIPE, env=environment, text=True) as process:
+        try:
+            output = process.communicate(timeout=patience)[0]
+        except subprocess.TimeoutExpired:
+            process.send_signal(signal.SIGTERM)
+            return {"failure": "timed out"}
+    return {"failure": "failed"} if process.returncode else json.loads(output.splitlines()[-1])
+
+
+def _resident(field: str) -> int:
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(1024 * int(line.split()[1]) for line in lines if line.startswith(field))
+
+
+def assembled(solver: str, problem: gallery.Problem, **options: Any) -> petsc.LinearProblem:
+    """A stock problem, with DOLFINx's own part of `solve` done."""
+    linear = petsc.LinearProblem(
+        problem.a,
+        problem.L,
+        bcs=problem.bcs,
+        kind="is" if solver == "pcbddc" else None,
+        petsc_options_prefix="benchmark_",
+        petsc_options=solvers.OPTIONS[solver] | options,
+    )
+    solvers.prepare(solver, linear.A, linear.u.function_space)
+    assemble(linear)
+    return linear
+
+
+def assemble(linear: petsc.LinearProblem) -> None:
+    linear.A.zeroEntries()
+    petsc.assemble_matrix(linear.A, linear.a, bcs=linear.bcs)
+    linear.A.assemble()
+    with linear.b.localForm() as load:
+        load.set(0.0)
+    petsc.assemble_vector(linear.b, linear.L)
+    linear.b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+    petsc.set_bc(linear.b, linear.bcs)
+
+
+def solve(linear: petsc.LinearProblem, limit: float = np.inf) -> dict[str, Any]:
+    """The rest of `solve`: its time, and the growth of each rank's peak resident size."""
+    Path("/proc/self/clear_refs").write_text("5")
+    before = _resident("VmRSS")
+    COMM.barrier()
+    start = time.perf_counter()
+    if limit < np.inf:
+        # A solver that stalls is cut off. Without a handler, the signal ends the process.
+        signal.signal(signal.SIGALRM, signal.SIG_DFL)
+        signal.setitimer(signal.ITIMER_REAL, limit)
+    linear.solver.solve(linear.b, linear.x)
+    signal.setitimer(signal.ITIMER_REAL, 0)
+    seconds = COMM.allreduce(time.perf_counter() - start, MPI.MAX)
+    growth = COMM.allgather(_resident("VmHWM") - before)
+    result = {"seconds": seconds, "iterations": linear.solver.its, "memory": sum(growth)}
+    result |= {"fullest": max(growth), "unknowns": linear.x.size}
+    return result if linear.solver.getConvergedReason() > 0 else result | {"failure": "diverged"}
+
+
+def _fingerprint(linear: petsc.LinearProblem) -> list[float]:
+    """Random projections of the solution: their relative error estimates that of its norm.
+
+    They depend on each node's place alone, so runs on different rank counts can be compared.
+    """
+    space, values = linear.u.function_space, linear.x.array_r
+    points = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local]
+    waves = np.random.default_rng(0).normal(size=(32, 4))
+    waves[:, :3] *= np.geomspace(1, 1000, 32)[:, None]
+    by_node = values.reshape(len(points), -1) @ np.arange(1, 1 + space.dofmap.index_map_bs)
+    local = np.array([np.cos(points @ wave[:3] + wave[3]) @ by_node for wave in waves])
+    return COMM.allreduce(local).tolist()
+
+
+def main(problem: str, size: int, solver: str, limit: float, again: bool, parameters: dict) -> None:
+    made = gallery.PROBLEMS[problem](size, **parameters)
+    linear = assembled(solver, made)
+    result = solve(linear, limit)
+    result["answer"] = _fingerprint(linear)
+    if again:
+        assemble(linear)
+        result["same_values"] = solve(linear)["seconds"]
+        moduli = made.young.x
+        moduli.array[:] *= np.random.default_rng(COMM.rank).uniform(0.8, 1.25, len(moduli.array))
+        moduli.scatter_forward()
+        assemble(linear)
+        result["new_values"] = solve(linear)["seconds"]
+    if COMM.rank == 0:
+        print(json.dumps(result))
+
+
+if __name__ == "__main__":
+    main(**json.loads(sys.argv[1]))
