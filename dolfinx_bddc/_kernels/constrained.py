@@ -26,15 +26,16 @@ class Constrained(NamedTuple):
     row_offsets: Ints
     rows: Floats
     """The constraints of each glob."""
-    weight_offsets: Ints
-    weights: Floats
-    """The scaling D of each side, which factoring replaces by D B."""
+    bases: Floats
+    """For each side in turn, the rows of B that differ from the identity's."""
     factors: Floats
     """The Schur complements, which factoring replaces."""
     places: Indices
     """Where each torn unknown lies in its subdomain's factor."""
+    replaced: Ints
+    """For each entry of a coarse vector, the unknown of its side whose place it takes."""
     coarse_offsets: Ints
-    """Where each subdomain lies in a torn coarse vector."""
+    """Where each subdomain lies in a coarse vector, which lists their coarse unknowns in turn."""
 
 
 @routine
@@ -116,7 +117,7 @@ def factor_constrained(
     index: Ints,
 ) -> None:
     """Factor, given `places` of -1. Fill the packed coarse matrices and the torn vector `weak`."""
-    end = 0
+    end, basis = 0, at(problems.bases, 0)
     for s in range(len(layout.torn_offsets) - 1):
         start, size, duals = _sizes(layout, problems, s)
         factor, diagonal = at(problems.factors, layout.schur_offsets[s]), at(diagonals, start)
@@ -125,20 +126,16 @@ def factor_constrained(
             copy(size - i, after(factor, packed_row(size, i)), at(a, i, i))
         first, place = 0, duals
         for k in range(layout.sides.offsets[s], layout.sides.offsets[s + 1]):
-            side = layout.sides.entries[k]
-            glob = layout.glob_of[side]
+            glob = layout.glob_of[layout.sides.entries[k]]
             n, count = glob_size(layout, glob), problems.counts[glob]
-            z, rest = take(free, count, n)
-            for r in range(count):
-                copy(n, at(problems.rows, problems.row_offsets[glob] + r * n), at(z, r, 0))
-            _exchange(z, after(diagonal, first), problems.places[start + first :], place, index)
+            z, pivots = matrix(basis, count, n), problems.replaced[problems.coarse_offsets[s] + place - duals :]
+            copy(count * n, at(problems.rows, problems.row_offsets[glob]), basis)
+            _exchange(z, after(diagonal, first), problems.places[start + first :], place, pivots)
             if 0 < count < n:
                 mirror(block(a, first, first, n, n))
-                _times_basis(block(a, 0, first, first + n, n), z, index, rest)
-                _basis_times(block(a, first, first, n, size - first), z, index, rest)
-                weights = matrix(at(problems.weights, problems.weight_offsets[side]), n, n)
-                _times_basis(weights, z, index, rest)
-            first, place = first + n, place + count
+                _times_basis(block(a, 0, first, first + n, n), z, pivots, free)
+                _basis_times(block(a, first, first, n, size - first), z, pivots, free)
+            first, place, basis = first + n, place + count, after(basis, count * n)
         place = 0
         for i in range(size):
             if problems.places[start + i] < 0:
@@ -155,21 +152,22 @@ def factor_constrained(
 
 
 @kernel
-def restrict(
-    layout: Layout, problems: Constrained, r: Floats, torn: Floats, coarse: Floats, work: Floats
-) -> None:
-    """Share out an interface residual, and solve forward: into `torn`, and the coarse residual."""
-    share = at(work, 0)
+def solve_forward(layout: Layout, problems: Constrained, torn: Floats, coarse: Floats, work: Floats) -> None:
+    """`torn = U⁻ᵀ Bᵀ torn`, whose coarse part is also copied out: the coarse residual."""
+    share, basis, done = at(work, 0), at(problems.bases, 0), 0
     for s in range(len(layout.torn_offsets) - 1):
         start, size, duals = _sizes(layout, problems, s)
-        x, places, first = at(torn, start), at(problems.places, start), 0
-        fill(size, 0.0, share)
+        x, places, first, moved = at(torn, start), at(problems.places, start), 0, at(work, size)
+        copy(size, x, share)
         for k in range(layout.sides.offsets[s], layout.sides.offsets[s + 1]):
-            side = layout.sides.entries[k]
-            glob = layout.glob_of[side]
-            n, weights = glob_size(layout, glob), at(problems.weights, problems.weight_offsets[side])
-            combine_rows(n, n, at(r, layout.glob_offsets[glob]), weights, after(share, first))
-            first += n
+            glob = layout.glob_of[layout.sides.entries[k]]
+            n, count = glob_size(layout, glob), problems.counts[glob]
+            if count < n:
+                pivot = at(problems.replaced, done)
+                for i in range(count):
+                    moved[i], share[first + pivot[i]] = x[first + pivot[i]], 0.0
+                combine_rows(count, n, moved, basis, after(share, first))
+            first, basis, done = first + n, after(basis, count * n), done + count
         for i in range(size):
             x[places[i]] = share[i]
         forward(at(problems.factors, layout.schur_offsets[s]), duals, size, x)
@@ -177,26 +175,23 @@ def restrict(
 
 
 @kernel
-def prolong(
-    layout: Layout, problems: Constrained, torn: Floats, coarse: Floats, u: Floats, work: Floats
-) -> None:
-    """Solve backward with the coarse solution in place, and add the weighted result to `u`."""
-    share = at(work, 0)
+def solve_backward(layout: Layout, problems: Constrained, torn: Floats, coarse: Floats, work: Floats) -> None:
+    """`torn = B U⁻¹ torn`, after its coarse part is replaced by the coarse solution."""
+    y, basis = at(work, 0), at(problems.bases, len(problems.bases))
     for s in range(len(layout.torn_offsets) - 2, -1, -1):
         start, size, duals = _sizes(layout, problems, s)
-        x, places, first = at(torn, start), at(problems.places, start), 0
+        x, places, first, pivot = at(torn, start), at(problems.places, start), size, problems.coarse_offsets[s + 1]
         copy(size - duals, at(coarse, problems.coarse_offsets[s]), after(x, duals))
         backward(at(problems.factors, layout.schur_offsets[s]), duals, size, x)
         for i in range(size):
-            share[i] = x[places[i]]
-        for k in range(layout.sides.offsets[s], layout.sides.offsets[s + 1]):
-            side = layout.sides.entries[k]
-            glob = layout.glob_of[side]
-            n, weights = glob_size(layout, glob), at(problems.weights, problems.weight_offsets[side])
-            target = at(u, layout.glob_offsets[glob])
-            for i in range(n):
-                target[i] += dot(n, after(weights, i * n), after(share, first))
-            first += n
+            y[i] = x[places[i]]
+        copy(size, y, x)
+        for k in range(layout.sides.offsets[s + 1] - 1, layout.sides.offsets[s] - 1, -1):
+            glob = layout.glob_of[layout.sides.entries[k]]
+            n, count = glob_size(layout, glob), problems.counts[glob]
+            first, basis, pivot = first - n, after(basis, -count * n), pivot - count
+            for i in range(count if count < n else 0):
+                x[first + problems.replaced[pivot + i]] = dot(n, after(basis, i * n), after(y, first))
 
 
 @kernel

@@ -52,6 +52,9 @@ def kernel(function: F) -> F:
         compiled.enable_caching()
     finally:
         numba.config.CACHE_DIR = saved
+    # Loading code needs none of the 0.3 s of imports that numba first makes in order to compile.
+    if load := getattr(compiled._cache, "_load_overload", None):
+        compiled._cache.load_overload = load
     _KERNELS.append(compiled)
     return compiled
 

@@ -25,6 +25,8 @@ class Layout(NamedTuple):
     """The sides of each subdomain of this rank, in the order of their globs."""
     torn_offsets: Ints
     """Where each subdomain lies in a torn vector."""
+    side_starts: Ints
+    """Where each side lies in a torn vector, or -1 if it is on another rank."""
     schur_offsets: Ints
     """Where each subdomain's packed matrix lies."""
 

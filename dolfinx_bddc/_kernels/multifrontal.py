@@ -8,8 +8,8 @@ from .._arrays import Floats, Indices, Ints
 from .dense import clear_upper, eliminate, pack
 from .fronts import ElementDofs, Fronts, list_unknowns
 from .jit import inline, kernel, routine
-from .simd import Pointer, after, at, block, take
-from .vectors import backward, copy, forward, packed_row
+from .simd import Pointer, after, at, block, prefetch, take
+from .vectors import backward, forward, packed_row
 
 DONE, NOT_DEFINITE, FOREIGN_ENTRY = range(3)
 
@@ -78,6 +78,57 @@ def _add_to_parent(fronts: Fronts, front: int, update: Floats, a: Floats, places
             target[place[j]] += source[j]
 
 
+@routine
+def _add_element(
+    a: Floats,
+    packed: Pointer,
+    unknowns: Indices,
+    position: Indices,
+    interior_size: int,
+    has_rows: bool,
+    factors: Factors,
+    couplings: int,
+) -> int:
+    """Add an element to a leaf, and append its couplings. Return how many there now are."""
+    size, unknown, place = len(unknowns), at(unknowns, 0), at(position, 0)
+    for i in range(size):
+        row = after(packed, packed_row(size, i) - i)
+        for j in range(i, size):
+            low, high = min(unknown[i], unknown[j]), max(unknown[i], unknown[j])
+            if low < 0 or (has_rows and high < interior_size):
+                continue
+            at(a, place[low], place[high])[0] += row[j]
+            if low < interior_size <= high:
+                at(factors.coupling_rows, couplings)[0] = low
+                at(factors.coupling_columns, couplings)[0] = high
+                at(factors.coupling_values, couplings)[0] = row[j]
+                couplings += 1
+    return couplings
+
+
+@routine
+def _add_rows(
+    a: Floats, fronts: Fronts, front: int, rows: Csr, numbering: Indices, dof_of: Indices, position: Indices
+) -> bool:
+    """Add the assembled rows of a front's pivots. Return whether all their entries have a place."""
+    first, stop, interior_size = fronts.pivots[front], fronts.pivots[front + 1], fronts.pivots[-1]
+    offsets, columns, values = at(rows.offsets, 0), at(rows.columns, 0), at(rows.values, 0)
+    number, place, dof, fits = at(numbering, 0), at(position, 0), at(dof_of, 0), True
+    for pivot in range(first, stop):
+        # The order of elimination jumps about the matrix, so each row is asked for in advance.
+        prefetch(at(rows.offsets, dof[min(pivot + 48, interior_size - 1)]))
+        soon = dof[min(pivot + 16, interior_size - 1)]
+        for k in range(offsets[soon], offsets[soon + 1] + 7, 8):
+            prefetch(after(values, k)), prefetch(at(rows.columns, k))
+        row = at(a, pivot - first, 0)
+        for k in range(offsets[dof[pivot]], offsets[dof[pivot] + 1]):
+            other = number[columns[k]]
+            if pivot <= other < interior_size:
+                row[max(place[other], 0)] += values[k]
+                fits &= (place[other] >= 0) | (values[k] == 0)
+    return fits
+
+
 @kernel
 def eliminate_interiors(
     fronts: Fronts,
@@ -89,58 +140,41 @@ def eliminate_interiors(
     position: Indices,
     unknowns: Indices,
     diagonal: Floats,
-) -> int:
-    """Fill `factors`, and return an outcome. `position` and `diagonal` start as zeros."""
-    tree, rows, interior_size = fronts.tree, stiffness.rows, fronts.pivots[-1]
-    couplings = schur_end = diagonals_end = 0
+) -> tuple[int, float]:
+    """Fill `factors`, and return an outcome and the smallest pivot.
+
+    `position` holds -1 for each unknown, and `diagonal` 0 for each on the interface.
+    """
+    tree, interior_size, has_rows = fronts.tree, fronts.pivots[-1], len(stiffness.rows.offsets) > 0
+    couplings, schur_end, diagonals_end, reciprocal = 0, 0, 0, 0.0
     for front in range(len(tree.start)):
-        a = take(*_place(fronts, front, work))[0]
-        first, stop = fronts.pivots[front], fronts.pivots[front + 1]
-        pivots, width = stop - first, len(a) - (stop - first)
-        border = at(fronts.borders.entries, fronts.borders.offsets[front])
-        for i in range(pivots):
-            position[first + i] = i
-        for i in range(width):
-            position[border[i]] = pivots + i
+        a, first = take(*_place(fronts, front, work))[0], fronts.pivots[front]
+        pivots, place = fronts.pivots[front + 1] - first, at(position, 0)
+        width, border = len(a) - pivots, at(fronts.borders.entries, fronts.borders.offsets[front])
+        for i in range(len(a)):
+            place[first + i if i < pivots else border[i - pivots]] = i
 
         if tree.is_leaf[front]:
             clear_upper(a)
-        for place in range(tree.start[front], tree.stop[front] if tree.is_leaf[front] else 0):
-            element = tree.order[place]
-            if stiffness.offsets[element] == stiffness.offsets[element + 1]:
-                continue
-            size, unknown = list_unknowns(dofs, element, unknowns), at(unknowns, 0)
-            for i in range(size):
-                row = at(stiffness.matrices, stiffness.offsets[element] + packed_row(size, i) - i)
-                if unknown[i] >= interior_size:
-                    diagonal[unknown[i]] += row[i]
-                for j in range(i, size):
-                    low, high = min(unknown[i], unknown[j]), max(unknown[i], unknown[j])
-                    if low < 0 or (high < interior_size and len(rows.offsets)):
-                        continue
-                    at(a, at(position, low)[0], at(position, high)[0])[0] += row[j]
-                    if low < interior_size <= high:
-                        at(factors.coupling_rows, couplings)[0] = low
-                        at(factors.coupling_columns, couplings)[0] = high
-                        at(factors.coupling_values, couplings)[0] = row[j]
-                        couplings += 1
-
+            for element in tree.order[tree.start[front] : tree.stop[front]]:
+                if stiffness.offsets[element] < stiffness.offsets[element + 1]:
+                    own = unknowns[: list_unknowns(dofs, element, unknowns)]
+                    packed = at(stiffness.matrices, stiffness.offsets[element])
+                    couplings = _add_element(a, packed, own, position, interior_size, has_rows, factors, couplings)
+                    for i, unknown in enumerate(own):
+                        if unknown >= interior_size:
+                            diagonal[unknown - interior_size] += packed[packed_row(len(own), i)]
+        if has_rows and not _add_rows(a, fronts, front, stiffness.rows, dofs.numbering, dof_of, position):
+            return FOREIGN_ENTRY, 0.0
         for i in range(pivots):
-            dof, row = dof_of[first + i], at(a, i, 0)
-            row[i] += stiffness.springs[dof]
-            if len(rows.offsets) == 0:
-                continue
-            for k in range(rows.offsets[dof], rows.offsets[dof + 1]):
-                other, value = at(dofs.numbering, at(rows.columns, k)[0])[0], at(rows.values, k)[0]
-                if first + i <= other < interior_size:
-                    j = at(position, other)[0]
-                    if other < stop or (pivots <= j < len(a) and border[j - pivots] == other):
-                        row[j] += value
-                    elif value != 0:
-                        return FOREIGN_ENTRY
+            at(a, i, i)[0] += stiffness.springs[dof_of[first + i]]
+        for i in range(width):
+            place[border[i]] = -1
 
         if not eliminate(a, pivots):
-            return NOT_DEFINITE
+            return NOT_DEFINITE, 0.0
+        for i in range(pivots):
+            reciprocal = max(reciprocal, at(a, i, i)[0])
         factor = at(factors.interior, fronts.factor_offsets[front])
         pack(block(a, 0, 0, pivots, pivots + fronts.inner[front]), factor)
 
@@ -153,9 +187,10 @@ def eliminate_interiors(
         else:
             pack(update, at(factors.schur, schur_end))
             for i in range(width):
-                factors.diagonals[diagonals_end + i], diagonal[border[i]] = diagonal[border[i]], 0
+                factors.diagonals[diagonals_end + i] = diagonal[border[i] - interior_size]
+                diagonal[border[i] - interior_size] = 0.0
             schur_end, diagonals_end = schur_end + packed_row(width, width), diagonals_end + width
-    return DONE
+    return DONE, 1 / reciprocal**2
 
 
 @kernel
@@ -171,7 +206,9 @@ def solve_interiors(fronts: Fronts, factor: Floats, x: Floats, work: Floats) -> 
             first, inner = fronts.pivots[front], fronts.inner[front]
             pivots, rows = fronts.pivots[front + 1] - first, at(factor, fronts.factor_offsets[front])
             border, rest = at(fronts.borders.entries, fronts.borders.offsets[front]), after(local, pivots)
-            copy(pivots, after(values, first), local)
+            prefetch(at(fronts.borders.entries, fronts.borders.offsets[front] + 512))
+            for i in range(pivots):
+                local[i] = values[first + i]
             for i in range(inner):
                 rest[i] = values[border[i]]
             if turn < count:
@@ -180,7 +217,8 @@ def solve_interiors(fronts: Fronts, factor: Floats, x: Floats, work: Floats) -> 
                     values[border[i]] = rest[i]
             else:
                 backward(rows, pivots, pivots + inner, local)
-            copy(pivots, local, after(values, first))
+            for i in range(pivots):
+                values[first + i] = local[i]
         begin = root + 1
 
 

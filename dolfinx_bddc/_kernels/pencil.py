@@ -14,7 +14,7 @@ from .simd import Pointer, at, block, take
 
 @routine
 def scale(records: Floats, is_deluxe: bool, energies: Floats, weights: Floats, free: Pointer) -> None:
-    """Set `energies` to each side's S and `weights` to its D, side by side. The D add up to I."""
+    """Set `energies` to each side's S and `weights` to the D of all but the first, side by side."""
     sharers, n = len(records), len(weights)
     total, free = take(free, n, n)
     clear(total)
@@ -22,21 +22,17 @@ def scale(records: Floats, is_deluxe: bool, energies: Floats, weights: Floats, f
     for i in range(sharers):
         unpack(clamped_energy(at(records, i, 0), n), block(energies, 0, i * n, n, n))
         add(total, 1.0, block(energies, 0, i * n, n, n))
-    others = block(weights, 0, n, n, (sharers - 1) * n)
     if is_deluxe and eliminate(total, n):
-        add(others, 1.0, block(energies, 0, n, n, (sharers - 1) * n))
-        solve_transposed(total, others)
-        solve(total, others)
-    else:
-        for j in range(n):
-            diagonal = 0.0
-            for i in range(sharers):
-                diagonal += records[i, j]
-            for i in range(1, sharers):
-                weights[j, i * n + j] = records[i, j] / diagonal
-    add_to_diagonal(block(weights, 0, 0, n, n), 1.0)
-    for i in range(1, sharers):
-        add(block(weights, 0, 0, n, n), -1.0, block(weights, 0, i * n, n, n))
+        add(weights, 1.0, block(energies, 0, n, n, (sharers - 1) * n))
+        solve_transposed(total, weights)
+        solve(total, weights)
+        return
+    for j in range(n):
+        diagonal = 0.0
+        for i in range(sharers):
+            diagonal += records[i, j]
+        for i in range(1, sharers):
+            weights[j, (i - 1) * n + j] = records[i, j] / diagonal
 
 
 @routine
@@ -49,7 +45,7 @@ def correction_energy(energies: Floats, weights: Floats, m: Floats, free: Pointe
     for i in range(size // n + 1):
         clear(change)
         clear(force)
-        add(change, 1.0, block(weights, 0, n, n, size))
+        add(change, 1.0, weights)
         if i > 0:
             add_to_diagonal(block(change, 0, (i - 1) * n, n, n), -1.0)
         multiply_add(force, 1.0, block(energies, 0, i * n, n, n), change, False)

@@ -170,48 +170,56 @@ def _adapt(
     return n, 1.0
 
 
+@routine
+def _write_averages(rules: Rules, glob: int, start: int, rows: Floats) -> int:
+    """Write a glob's first rows, and count them. Its unknowns begin at `start`."""
+    n, first = len(rows), rules.averaged.offsets[glob]
+    count = rules.averaged.offsets[glob + 1] - first
+    for k in range(count):
+        row = at(rows, k, 0)
+        for j in range(n):
+            row[j] = rules.components[start + j] == rules.averaged.entries[first + k]
+        members = dot(n, row, row)
+        for j in range(n):
+            row[j] /= members
+    return count
+
+
 @kernel
 def choose_constraints(
     layout: Layout, records: Records, rules: Rules, choice: Choice, work: Floats, integers: Indices
-) -> None:
-    """Fill `choice` for the globs that this rank owns. Each record is replaced by its side's D."""
-    end = 0
+) -> int:
+    """Fill `choice` for the globs that this rank owns.
+
+    Returns:
+        The length of the weights of all globs, which are written over the records' start.
+    """
+    rows_end = weights_end = 0
     for glob in range(len(layout.is_corner)):
         n, side = glob_size(layout, glob), layout.side_offsets[glob]
         sharers, count = layout.side_offsets[glob + 1] - side, n
-        length = records.offsets[side + 1] - records.offsets[side]
-        own = matrix(at(records.values, records.offsets[side]), sharers, length)
-        rows = matrix(at(choice.rows, end), n, n)
-        weights, free = take(at(work, 0), n, sharers * n)
-        if n == 0 or layout.is_corner[glob]:
-            clear(weights)
-            for i in range(sharers):
-                add_to_diagonal(block(weights, 0, i * n, n, n), 1 / sharers)
-        else:
+        rows = matrix(at(choice.rows, rows_end), n, n)
+        if n > 0 and not layout.is_corner[glob]:
+            length, jumps = records.offsets[side + 1] - records.offsets[side], (sharers - 1) * n
+            own = matrix(at(records.values, records.offsets[side]), sharers, length)
+            weights, free = take(at(work, 0), n, jumps)
             energies, free = take(free, n, sharers * n)
             scale(own, rules.is_deluxe, energies, weights, free)
             if rules.is_owned[glob]:
-                m, free = take(free, (sharers - 1) * n, (sharers - 1) * n)
-                p, free = take(free, len(m), len(m))
+                m, free = take(free, jumps, jumps)
+                p, free = take(free, jumps, jumps)
                 correction_energy(energies, weights, m, free)
                 jump_energy(own, records.anchored_sizes[glob], p, free)
-                first, components = rules.averaged.offsets[glob], at(rules.components, layout.glob_offsets[glob])
-                count = rules.averaged.offsets[glob + 1] - first
-                for k in range(count):
-                    row = at(rows, k, 0)
-                    for j in range(n):
-                        row[j] = components[j] == rules.averaged.entries[first + k]
-                    members = dot(n, row, row)
-                    for j in range(n):
-                        row[j] /= members
-                count, choice.indicators[glob] = _adapt(
-                    m, p, rows, count, rules.threshold, rules.most_added, choice.eigenvalues[glob], free, integers
-                )
-        for i in range(sharers):
-            for j in range(n):
-                copy(n, at(weights, j, i * n), at(own, i, j * n))
+                count = _write_averages(rules, glob, layout.glob_offsets[glob], rows)
+                limits, spectrum = (rules.threshold, rules.most_added), choice.eigenvalues[glob]
+                count, choice.indicators[glob] = _adapt(m, p, rows, count, *limits, spectrum, free, integers)
+            for i in range(sharers - 1):
+                for j in range(n):
+                    copy(n, at(weights, j, i * n), at(records.values, weights_end))
+                    weights_end += n
         if rules.is_owned[glob]:
             if count == n:
                 clear(rows)
                 add_to_diagonal(rows, 1.0)
-            choice.counts[glob], end = count, end + count * n
+            choice.counts[glob], rows_end = count, rows_end + count * n
+    return weights_end

@@ -152,6 +152,18 @@ full_tile, wide_tile, narrow_tile = _tile(2, False), _tile(2, True), _tile(1, Tr
 
 
 @intrinsic
+def prefetch(typing_context: Any, pointer: Any) -> Any:
+    """`prefetch(p)`: ask for the cache line at an address, which need not exist."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = builder.bitcast(args[0], cgutils.voidptr_t)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT(0), _INT(3), _INT(1))
+        return context.get_dummy_value()
+
+    return types.void(pointer), generate
+
+
+@intrinsic
 def at(typing_context: Any, array: Any, *index: Any) -> Any:
     """`at(a, i, j)`: the address of `a[i, j]`."""
 

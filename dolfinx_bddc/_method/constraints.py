@@ -29,16 +29,15 @@ class Constraints(NamedTuple):
     """How many come from eigenvectors."""
     indicators: Floats
     eigenvalues: Floats
-    weight_offsets: Ints
     weights: Floats
-    """The scaling of each side."""
+    """The scaling, as `distribute` and `average` read it."""
 
 
 def find_energies(interface: Interface, factors: Factors) -> Records:
     """The records of all sides of this rank's globs."""
     layout, sizes, anchors = interface.layout, interface.sizes, interface.anchors
     anchored = sizes + row_sums(anchors.offsets, sizes[anchors.entries])
-    offsets = offsets_of((sizes + triangle(sizes) + triangle(anchored))[layout.glob_of])
+    offsets = offsets_of(((sizes + triangle(sizes) + triangle(anchored)) * ~layout.is_corner)[layout.glob_of])
     order = int(np.diff(layout.torn_offsets).max(initial=0))
     sides = int(layout.sides.sizes.max(initial=0))
     depth = sides.bit_length() + 2
@@ -78,7 +77,8 @@ def choose(
         rows = np.empty((sizes**2).sum())
         choice = Choice(np.zeros_like(sizes), rows, np.ones(len(sizes)), eigenvalues)
         scratch = workspace(12, order), np.empty(4 * order + 4, np.int32)
-        choose_constraints(layout, records, rules, choice, *scratch)
+        length = choose_constraints(layout, records, rules, choice, *scratch)
+        records.values.resize(length, refcheck=False)
 
     counts = interface.sum_by_glob(choice.counts)
     row_offsets = offsets_of(counts * sizes)
@@ -93,7 +93,7 @@ def choose(
     coarse_components[entries_of(starts, whole)] = components[entries_of(layout.glob_offsets, whole)]
     added = (counts - averaged.sizes) * ~layout.is_corner
     return Constraints(
-        counts, row_offsets, rows, coarse_components, added, *choice[2:], *records[2:]
+        counts, row_offsets, rows, coarse_components, added, *choice[2:], records.values
     )
 
 

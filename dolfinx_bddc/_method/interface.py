@@ -65,10 +65,12 @@ class Interface:
         sides = Ragged(offsets, here[order])
 
         self.torn: Ints = entries_of(glob_offsets, glob_of[sides.entries])
-        sizes = row_sums(sides.offsets, np.diff(glob_offsets)[glob_of[sides.entries]])
-        torn_offsets, schur_offsets = offsets_of(sizes), offsets_of(triangle(sizes))
+        starts = offsets_of(np.diff(glob_offsets)[glob_of[sides.entries]])
+        torn_offsets, side_starts = starts[sides.offsets], np.full(len(glob_of), -1)
+        side_starts[sides.entries] = starts[:-1]
+        schur_offsets = offsets_of(triangle(np.diff(torn_offsets)))
         self.layout = Layout(
-            glob_offsets, is_corner, side_offsets, glob_of, sides, torn_offsets, schur_offsets
+            glob_offsets, is_corner, side_offsets, glob_of, sides, torn_offsets, side_starts, schur_offsets
         )
         a_sharer = np.empty(len(is_corner), np.int64)
         a_sharer[glob_of[here]] = subdomain_of[here]

@@ -24,6 +24,7 @@ class Interiors:
 
     Attributes:
         size: How many unknowns are interior.
+        smallest_pivot: That of the last elimination.
         dofs: The dof of each unknown: the interior ones, then the interface.
     """
 
@@ -82,16 +83,16 @@ class Interiors:
     def eliminate(self, stiffness: Stiffness) -> None:
         """Factor the interiors, and leave the Schur complements in `factors`."""
         with collectively(self._interface.comm):
-            outcome = multifrontal.eliminate_interiors(
+            outcome, self.smallest_pivot = multifrontal.eliminate_interiors(
                 self._fronts,
                 self._element_dofs,
                 self.dofs,
                 stiffness,
                 self.factors,
                 workspace(1, int(self._work_size**0.5)),
-                np.zeros(len(self.dofs), np.int32),
+                np.full(len(self.dofs), -1, np.int32),
                 self._unknowns,
-                np.zeros(len(self.dofs)),
+                np.zeros(len(self._interface.dofs)),
             )
             if outcome == multifrontal.NOT_DEFINITE:
                 raise BreakdownError("the interior of a subdomain")

@@ -52,8 +52,11 @@ class Level:
 
     def interface_correction(self, r: Floats) -> Floats:
         """The preconditioner of the problem reduced to the interface."""
-        substructure_correction, coarse_residual = self.substructures.restrict(r)
-        return self.substructures.average(substructure_correction, self.coarse.solve(coarse_residual))
+        substructures = self.substructures
+        w = substructures.distribute(r)
+        coarse_residual = substructures.begin_correction(w)
+        substructures.finish_correction(w, self.coarse.solve(coarse_residual))
+        return substructures.average(w)
 
     def set_up(self, stiffness: Stiffness) -> tuple[Elements, Stiffness]:
         """Factor the level, with more corners if a local problem needs them. Return the next."""

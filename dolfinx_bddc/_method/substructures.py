@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._arrays import Flags, Floats, offsets_of, row_sums, triangle
-from .._kernels import constrained
+from .._kernels import constrained, scaling
 from .._kernels.multifrontal import Factors, Stiffness
 from .._kernels.simd import workspace
 from .._ranks import collectively
@@ -12,7 +12,7 @@ from .interface import Interface
 
 
 class Substructures:
-    """Factors the Schur complements and the scaling in place.
+    """Factors the Schur complements in place.
 
     A *coarse vector* lists each subdomain's coarse unknowns in turn, as its coarse matrix does.
 
@@ -21,11 +21,20 @@ class Substructures:
     """
 
     def __init__(self, interface: Interface, factors: Factors, constraints: Constraints) -> None:
-        self._interface, layout = interface, interface.layout
-        sizes = row_sums(layout.sides.offsets, constraints.counts[layout.glob_of[layout.sides.entries]])
+        layout = self._layout = interface.layout
+        self._interface, self._weights = interface, constraints.weights
+        globs = layout.glob_of[layout.sides.entries]
+        sizes = row_sums(layout.sides.offsets, constraints.counts[globs])
         places = np.full(len(interface.torn), -1, np.int32)
         self._problems = constrained.Constrained(
-            *constraints[:3], *constraints[-2:], factors.schur, places, offsets_of(sizes)
+            constraints.counts,
+            constraints.row_offsets,
+            constraints.rows,
+            bases=np.empty(np.diff(constraints.row_offsets)[globs].sum()),
+            factors=factors.schur,
+            places=places,
+            replaced=np.empty(sizes.sum(), np.int64),
+            coarse_offsets=offsets_of(sizes),
         )
         order = int(np.diff(layout.torn_offsets).max(initial=0))
         self._work = np.empty(2 * order)
@@ -44,20 +53,30 @@ class Substructures:
         del self._coarse
         return coarse
 
-    def restrict(self, residual: Floats) -> tuple[Floats, Floats]:
-        """Half of the substructure correction, and the coarse residual."""
-        torn, coarse = np.empty(len(self._interface.torn)), np.empty(self._problems.coarse_offsets[-1])
-        constrained.restrict(self._interface.layout, self._problems, residual, torn, coarse, self._work)
-        return torn, coarse
+    def distribute(self, residual: Floats) -> Floats:
+        """Each side's weighted share of an interface residual: the transpose of `average`."""
+        torn = np.empty(len(self._interface.torn))
+        scaling.distribute(self._layout, self._weights, residual, torn, self._work)
+        return torn
 
-    def average(self, half_correction: Floats, coarse_correction: Floats) -> Floats:
-        """Finish the substructure correction, add the coarse one, and average over the sides."""
-        u, layout = np.zeros(len(self._interface.dofs)), self._interface.layout
-        constrained.prolong(layout, self._problems, half_correction, coarse_correction, u, self._work)
+    def begin_correction(self, torn: Floats) -> Floats:
+        """Do half of the substructure correction in place, and return the coarse residual."""
+        coarse = np.empty(len(self._problems.replaced))
+        constrained.solve_forward(self._layout, self._problems, torn, coarse, self._work)
+        return coarse
+
+    def finish_correction(self, torn: Floats, coarse: Floats) -> None:
+        """Leave the sum of the substructure correction and the coarse one in `torn`."""
+        constrained.solve_backward(self._layout, self._problems, torn, coarse, self._work)
+
+    def average(self, torn: Floats) -> Floats:
+        """The paper's E: the weighted average of the sides."""
+        u = np.zeros(len(self._interface.dofs))
+        scaling.average(self._layout, self._weights, torn, u, self._work)
         return self._interface.sum(u)
 
     def multiply(self, u: Floats) -> Floats:
         """The product of the assembled Schur complement with an interface vector."""
         r = np.zeros(len(u))
-        constrained.multiply_schur(self._interface.layout, self._problems, u, r, self._work)
+        constrained.multiply_schur(self._layout, self._problems, u, r, self._work)
         return self._interface.sum(r)

@@ -13,6 +13,7 @@ from .._fem import forms
 from .._fem.space import Space
 from .._kernels.multifrontal import Stiffness
 from .._method.hierarchy import Hierarchy
+from .._method.level import Level
 from .._ranks import collectively, total
 from .checks import free_motions_error, random_vector
 from .matrix import Matrix
@@ -53,6 +54,18 @@ def pins(space: Space, matrix: Matrix, null: Floats, diagonal: Floats) -> Floats
         direction = total(space.comm, direction)
         left -= np.outer(direction, direction @ left)
     return springs
+
+
+def may_be_singular(level: Level, diagonal: Floats) -> bool:
+    """A cheap screen for `softest_energy`, with wide margins: tiny pivots, or a soft interface."""
+    interface, comm = level.interface, level.elements.comm
+    weights, noise = diagonal[interface.dofs], np.random.default_rng(comm.rank).random(len(interface.dofs))
+    load = np.sqrt(weights) * interface.sum(noise - 0.5)
+    u = level.interface_correction(load)
+    is_tiny = level.interiors.smallest_pivot < 1e-9 * diagonal[level.elements.is_free].max(initial=0.0)
+    sums = np.array([is_tiny, (u * load).sum(), (u * u * weights).sum()])
+    tiny, energy, weight = total(comm, sums)
+    return tiny > 0 or not energy >= 100 * SUSPECT * weight
 
 
 def softest_energy(

@@ -135,6 +135,8 @@ class Preconditioner:
             self._refuse_free_motions(source, diagonal + held[: space.owned])
             raise not_definite_error(f"elimination broke down in {breakdown}") from None
         with self._phase("Check", 1):
+            if not motions.may_be_singular(self.finest, space.spread(diagonal)):
+                return
             energy = motions.softest_energy(space, matrix, self._solve, diagonal, held)
             if not energy > motions.SUSPECT:
                 self._refuse_free_motions(source, diagonal + held[: space.owned])
