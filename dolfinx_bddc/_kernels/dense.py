@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import Floats, Ints
 from .jit import routine
-from .simd import LANES, Pointer, after, at, block, fma, full_tile, load, narrow_tile, splat, store
+from .simd import LANES, Pointer, after, at, block, factor_tile, full_tile, narrow_tile, substitute_tile
 from .simd import wide_tile
 from .vectors import axpy, copy, fill, packed_row
 
@@ -121,31 +121,9 @@ def multiply_add(c: Floats, alpha: float, a: Floats, b: Floats, upper: bool) -> 
 @routine
 def _substitute(u: Floats, b: Floats) -> None:
     """`b = U⁻ᵀ b` for a few rows."""
-    rows, columns = b.shape
-    for i in range(rows):
-        scale = splat(at(u, i, i)[0])
-        for j in range(0, columns, LANES):
-            sums = load(at(b, i, 0), j, columns)
-            for k in range(i):
-                sums = fma(splat(-at(u, k, i)[0]), load(at(b, k, 0), j, columns), sums)
-            store(fma(sums, scale, splat(0.0)), at(b, i, 0), j, columns)
-
-
-@routine
-def _factor_corner(a: Floats) -> bool:
-    """Cholesky for a few rows."""
-    is_definite = True
-    for i in range(len(a)):
-        row = at(a, i, 0)
-        is_definite &= row[i] > 0
-        row[i] = 1 / np.sqrt(row[i]) if row[i] > 0 else 0.0
-        for j in range(i + 1, len(a)):
-            row[j] *= row[i]
-        for k in range(i + 1, len(a)):
-            below = at(a, k, 0)
-            for j in range(k, len(a)):
-                below[j] -= row[k] * row[j]
-    return is_definite
+    factor = at(u, 0, 0), u.strides[0] >> 3, u.strides[1] >> 3
+    for j in range(0, b.shape[1], LANES):
+        substitute_tile(*factor, at(b, 0, 0), b.strides[0] >> 3, len(b), j, b.shape[1])
 
 
 @routine
@@ -164,7 +142,9 @@ def eliminate(a: Floats, pivots: int) -> bool:
             above = block(a, first, i, i - first, size - i)
             multiply_add(block(a, i, i, rows, size - i), -1.0, above.T, above, False)
             corner = block(a, i, i, rows, rows)
-            is_definite &= _factor_corner(corner)
+            factor_tile(at(a, i, i), a.strides[0] >> 3, rows)
+            for k in range(i, i + rows):
+                is_definite &= at(a, k, k)[0] > 0
             _substitute(corner, block(a, i, i + rows, rows, size - i - rows))
         done = block(a, first, last, last - first, size - last)
         multiply_add(block(a, last, last, size - last, size - last), -1.0, done.T, done, True)

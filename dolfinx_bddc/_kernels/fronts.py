@@ -93,11 +93,11 @@ def _merge(entries: Indices, i: int, i_stop: int, j: int, j_stop: int, least: in
 
 
 @kernel
-def find_borders(fronts: Fronts, dofs: ElementDofs, seen: Indices, unknowns: Indices) -> int:
+def find_borders(fronts: Fronts, dofs: ElementDofs, seen: Indices, unknowns: Indices, coupling: Indices) -> int:
     """Fill the borders, `inner` and `work_offsets`. `seen` starts as -1 for each unknown.
 
     Returns:
-        How many entries of element matrices couple the interior to the interface.
+        How many elements couple the interior to the interface. They are listed in `coupling`.
     """
     tree, offsets, entries = fronts.tree, fronts.borders.offsets, fronts.borders.entries
     interior_size, couplings, offsets[0] = fronts.pivots[-1], 0, 0
@@ -118,7 +118,8 @@ def find_borders(fronts: Fronts, dofs: ElementDofs, seen: Indices, unknowns: Ind
                         slot -= 1
                     entries[slot] = unknown
                     end += 1
-            couplings += inside * outside
+            coupling[couplings] = tree.order[place]
+            couplings += inside * outside > 0
         if not tree.is_leaf[front]:
             left = first_child[front]
             end = _merge(entries, offsets[left], offsets[left + 1], offsets[front - 1], end, least)

@@ -31,8 +31,9 @@ class Stiffness(NamedTuple):
     offsets: Ints
     matrices: Floats
     """The packed matrix of each element."""
-    springs: Floats
-    """An addition to the diagonal, for each dof. The ranks' values add up."""
+    spring_dofs: Ints = np.empty(0, np.int64)
+    springs: Floats = np.empty(0)
+    """Additions to the diagonal. The ranks' values add up."""
     rows: Csr = NO_ROWS
     """The assembled matrix, if there is one. It then supplies all entries between interior dofs,
     and an element that does not touch the interface needs no matrix."""
@@ -43,10 +44,6 @@ class Factors(NamedTuple):
 
     interior: Floats
     """The Cholesky factor of the interior block."""
-    coupling_rows: Indices
-    coupling_columns: Indices
-    coupling_values: Floats
-    """The block of interior rows and interface columns, as unassembled triplets."""
     schur: Floats
     """The packed Schur complement of each subdomain."""
     diagonals: Floats
@@ -79,31 +76,15 @@ def _add_to_parent(fronts: Fronts, front: int, update: Floats, a: Floats, places
 
 
 @routine
-def _add_element(
-    a: Floats,
-    packed: Pointer,
-    unknowns: Indices,
-    position: Indices,
-    interior_size: int,
-    has_rows: bool,
-    factors: Factors,
-    couplings: int,
-) -> int:
-    """Add an element to a leaf, and append its couplings. Return how many there now are."""
+def _add_element(a: Floats, packed: Pointer, unknowns: Indices, position: Indices, least: int) -> None:
+    """Add the entries of an element that have an unknown from `least` up, and none clamped."""
     size, unknown, place = len(unknowns), at(unknowns, 0), at(position, 0)
     for i in range(size):
         row = after(packed, packed_row(size, i) - i)
         for j in range(i, size):
             low, high = min(unknown[i], unknown[j]), max(unknown[i], unknown[j])
-            if low < 0 or (has_rows and high < interior_size):
-                continue
-            at(a, place[low], place[high])[0] += row[j]
-            if low < interior_size <= high:
-                at(factors.coupling_rows, couplings)[0] = low
-                at(factors.coupling_columns, couplings)[0] = high
-                at(factors.coupling_values, couplings)[0] = row[j]
-                couplings += 1
-    return couplings
+            if low >= 0 and high >= least:
+                at(a, place[low], place[high])[0] += row[j]
 
 
 @routine
@@ -135,6 +116,7 @@ def eliminate_interiors(
     dofs: ElementDofs,
     dof_of: Indices,
     stiffness: Stiffness,
+    springs: tuple[Ints, Floats],
     factors: Factors,
     work: Floats,
     position: Indices,
@@ -143,10 +125,11 @@ def eliminate_interiors(
 ) -> tuple[int, float]:
     """Fill `factors`, and return an outcome and the smallest pivot.
 
+    `springs` lists the unknowns that have one, ascending, and their values.
     `position` holds -1 for each unknown, and `diagonal` 0 for each on the interface.
     """
     tree, interior_size, has_rows = fronts.tree, fronts.pivots[-1], len(stiffness.rows.offsets) > 0
-    couplings, schur_end, diagonals_end, reciprocal = 0, 0, 0, 0.0
+    spring, schur_end, diagonals_end, reciprocal = 0, 0, 0, 0.0
     for front in range(len(tree.start)):
         a, first = take(*_place(fronts, front, work))[0], fronts.pivots[front]
         pivots, place = fronts.pivots[front + 1] - first, at(position, 0)
@@ -160,14 +143,16 @@ def eliminate_interiors(
                 if stiffness.offsets[element] < stiffness.offsets[element + 1]:
                     own = unknowns[: list_unknowns(dofs, element, unknowns)]
                     packed = at(stiffness.matrices, stiffness.offsets[element])
-                    couplings = _add_element(a, packed, own, position, interior_size, has_rows, factors, couplings)
+                    _add_element(a, packed, own, position, interior_size * has_rows)
                     for i, unknown in enumerate(own):
                         if unknown >= interior_size:
                             diagonal[unknown - interior_size] += packed[packed_row(len(own), i)]
         if has_rows and not _add_rows(a, fronts, front, stiffness.rows, dofs.numbering, dof_of, position):
             return FOREIGN_ENTRY, 0.0
-        for i in range(pivots):
-            at(a, i, i)[0] += stiffness.springs[dof_of[first + i]]
+        while spring < len(springs[0]) and springs[0][spring] < first + pivots:
+            i = springs[0][spring] - first
+            at(a, i, i)[0] += springs[1][spring]
+            spring += 1
         for i in range(width):
             place[border[i]] = -1
 
@@ -223,7 +208,35 @@ def solve_interiors(fronts: Fronts, factor: Floats, x: Floats, work: Floats) -> 
 
 
 @kernel
-def subtract_product(rows: Indices, columns: Indices, values: Floats, x: Floats, y: Floats) -> None:
-    """`y -= A x` for a matrix of triplets."""
-    for k in range(len(values)):
-        at(y, rows[k])[0] -= values[k] * at(x, columns[k])[0]
+def subtract_coupling(
+    dofs: ElementDofs,
+    elements: Indices,
+    offsets: Ints,
+    matrices: Floats,
+    source: tuple[int, int],
+    x: Floats,
+    unknowns: Indices,
+    work: Floats,
+) -> None:
+    """Subtract from the rest of `x` the product of some elements with its range `source`."""
+    unknown, listed = at(unknowns, 0), at(unknowns, len(unknowns) // 2)
+    values, local = at(x, 0), at(work, 0)
+    for k, element in enumerate(elements):
+        soon = elements[min(k + 8, len(elements) - 1)]
+        prefetch(at(dofs.nodes.entries, dofs.nodes.offsets[soon]))
+        for j in range(offsets[soon], min(offsets[soon + 1], offsets[soon] + 128), 8):
+            prefetch(at(matrices, j))
+        size = list_unknowns(dofs, element, unknowns)
+        packed, sources = at(matrices, offsets[element]), 0
+        for i in range(size):
+            listed[sources] = i
+            sources += source[0] <= unknown[i] < source[1]
+        for j in range(sources):
+            local[j] = values[unknown[listed[j]]]
+        for i in range(size):
+            if unknown[i] >= 0 and not source[0] <= unknown[i] < source[1]:
+                product = 0.0
+                for j in range(sources):
+                    low, high = min(i, listed[j]), max(i, listed[j])
+                    product += packed[packed_row(size, low) + high - low] * local[j]
+                values[unknown[i]] -= product

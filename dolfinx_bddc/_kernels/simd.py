@@ -4,7 +4,7 @@ The blocks here have 6 to 1,000 rows. At those sizes a BLAS call costs more than
 and a compiler's own vector loops spend their time in the scalar remainder. Masks avoid both.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -147,6 +147,61 @@ def _tile(vectors: int, masked: bool) -> Any:
     operands = (_pointer, _int, _float, _pointer, _int, _int, _pointer, _int)
     return _instruction(emit, types.void(*operands, _int, _int, _int))
 
+
+def _each_row(builder: Any, rows: Any) -> Iterator[int]:
+    """Unroll a loop over up to `LANES` rows, whose body is emitted between the yields."""
+    done = builder.append_basic_block()
+    for i in range(LANES):
+        body = builder.append_basic_block()
+        builder.cbranch(builder.icmp_signed("<", _LONG(i), rows), body, done)
+        builder.position_at_end(body)
+        yield i
+    builder.branch(done)
+    builder.position_at_end(done)
+
+
+def _substitute(builder: Any, *args: Any) -> None:
+    u, u_step, u_column_step, b, b_step, rows, start, stop = args
+    solved: list[Any] = []
+    for i in _each_row(builder, rows):
+        row = builder.gep(b, [builder.mul(_LONG(i), b_step)])
+        column = builder.gep(u, [builder.mul(_LONG(i), u_column_step)])
+        entries = [builder.load(builder.gep(column, [builder.mul(_LONG(k), u_step)])) for k in range(i + 1)]
+        value = _load(builder, row, start, stop)
+        for entry, above in zip(entries, solved, strict=False):
+            value = _fma(builder, _splat(builder, builder.fneg(entry)), above, value)
+        solved.append(builder.fmul(value, _splat(builder, entries[i])))
+        _store(builder, solved[i], row, start, stop)
+
+
+substitute_tile = _instruction(_substitute, types.void(_pointer, _int, _int, _pointer, *[_int] * 4))
+"""`b = U⁻ᵀ b` for up to `LANES` rows of one vector, in registers."""
+
+
+def _factor(builder: Any, a: Any, a_step: Any, rows: Any) -> None:
+    lane = ir.VectorType(_LONG, LANES)(list(range(LANES)))
+    unscaled: list[Any] = []
+    scaled: list[Any] = []
+    for i in _each_row(builder, rows):
+        row = builder.gep(a, [builder.mul(_LONG(i), a_step)])
+        value = _load(builder, row, _LONG(0), rows)
+        for above, multipliers in zip(unscaled, scaled, strict=True):
+            weight = _splat(builder, builder.fneg(builder.extract_element(multipliers, _INT(i))))
+            value = _fma(builder, weight, above, value)
+        pivot = builder.extract_element(value, _INT(i))
+        is_positive = builder.fcmp_ordered(">", pivot, _DOUBLE(0))
+        # The next row waits for this division alone, and not for the square root.
+        inverse = builder.select(is_positive, builder.fdiv(_DOUBLE(1), pivot), _DOUBLE(0))
+        is_right = builder.icmp_signed(">", lane, _splat(builder, _LONG(i)))
+        unscaled.append(builder.select(is_right, value, _VECTOR(None)))
+        scaled.append(builder.fmul(unscaled[i], _splat(builder, inverse)))
+        root = _splat(builder, _call(builder, "llvm.sqrt.f64", _DOUBLE, inverse))
+        result = builder.select(is_right, builder.fmul(unscaled[i], root), root)
+        _store(builder, result, row, _LONG(0), rows)
+
+
+factor_tile = _instruction(_factor, types.void(_pointer, _int, _int))
+"""The Cholesky factor of up to `LANES` rows, in registers. A pivot that is not positive gives zeros."""
 
 full_tile, wide_tile, narrow_tile = _tile(2, False), _tile(2, True), _tile(1, True)
 

@@ -123,15 +123,6 @@ def backward(factor: Pointer, pivots: int, size: int, x: Pointer) -> None:
 
 
 @routine
-def multiply_symmetric(packed: Pointer, size: int, x: Pointer, y: Pointer) -> None:
-    """`y += A x`."""
-    for i in range(size):
-        row, rest = after(packed, packed_row(size, i)), size - i - 1
-        y[i] += dot(rest + 1, row, after(x, i))
-        axpy(rest, x[i], after(row, 1), after(y, i + 1))
-
-
-@routine
 def multiply_factored(factor: Pointer, pivots: int, size: int, x: Pointer, y: Pointer) -> None:
     """`y += A x`, where A is factored in its first rows and their Schur complement follows."""
     for i in range(0, pivots, 4):
@@ -152,5 +143,7 @@ def multiply_factored(factor: Pointer, pivots: int, size: int, x: Pointer, y: Po
             y[i + 1] += p * a[i + 1] + q / b[i + 1]
         y[i] += p / a[i]
         _axpys(a, b, c, d, (p, q * (count > 1), r * (count > 2), s * (count > 3)), y, i + count, size)
-    coarse = after(factor, packed_row(size, pivots))
-    multiply_symmetric(coarse, size - pivots, after(x, pivots), after(y, pivots))
+    for i in range(pivots, size):
+        row, rest = after(factor, packed_row(size, i)), size - i - 1
+        y[i] += dot(rest + 1, row, after(x, i))
+        axpy(rest, x[i], after(row, 1), after(y, i + 1))

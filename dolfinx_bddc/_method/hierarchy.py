@@ -31,11 +31,15 @@ class Hierarchy:
         self._comm, self._settings, self._is_given = elements.comm, settings, is_given
         self._phase = Progress(elements.comm, settings.monitor).phase
 
+    def release(self) -> None:
+        """Free what the next set-up makes anew."""
+        del self.levels[1:]
+        self.levels[0].release()
+
     def set_up(self, stiffness: Stiffness) -> None:
         """The paper's set-up algorithm. New values keep the subdomains of every level."""
-        del self.levels[1:]
+        self.release()
         level = self.levels[0]
-        vars(level).pop("coarse", None)
         while True:
             elements, stiffness = level.set_up(stiffness)
             if self._is_last(elements):
@@ -101,7 +105,7 @@ class _Transfer:
     def move(self, stiffness: Stiffness) -> Stiffness:
         offsets = offsets_of(triangle(self._dofs.sizes))
         matrices = self._route.ragged(stiffness.offsets).send(stiffness.matrices)
-        return Stiffness(offsets, matrices, np.zeros(self._size))
+        return Stiffness(offsets, matrices)
 
     def solve(self, residual: Floats) -> Floats:
         r = np.zeros(self._size)

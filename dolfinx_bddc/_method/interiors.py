@@ -56,13 +56,15 @@ class Interiors:
         count = len(tree.start)
         element_size = elements.element_nodes.sizes.max(initial=0)
         element_size *= np.diff(elements.node_offsets).max(initial=0)
-        self._unknowns = np.empty(max(element_size, LARGEST_BLOCK), np.int32)
+        self._unknowns = np.empty(max(2 * element_size + 2, LARGEST_BLOCK), np.int32)
         room = (tree.stop - tree.start).sum() * min(element_size, len(self.dofs)) + 1
         borders = Ragged(np.empty(count + 1, np.int64), np.empty(room, np.int32))
         inner, (factor_offsets, work_offsets) = np.empty(count, np.int32), np.empty((2, count), np.int64)
         fronts = Fronts(tree, pivots, borders, inner, factor_offsets, work_offsets)
         seen = np.full(len(self.dofs), -1, np.int32)
-        couplings = find_borders(fronts, self._element_dofs, seen, self._unknowns)
+        coupling = np.empty(len(elements), np.int32)
+        count = find_borders(fronts, self._element_dofs, seen, self._unknowns, coupling)
+        self._coupling = np.sort(coupling[:count])
 
         eliminated, layout = np.diff(pivots), self._interface.layout
         orders = eliminated + borders.sizes
@@ -73,21 +75,28 @@ class Interiors:
         self._fronts = fronts._replace(factor_offsets=ends)
         self.factors = Factors(
             np.empty(ends[-1]),
-            *np.empty((2, couplings), np.int32),
-            np.empty(couplings),
             np.empty(layout.schur_offsets[-1]),
             np.empty(layout.torn_offsets[-1]),
         )
         self._local = np.empty(orders.max(initial=0))
 
+    def release(self) -> None:
+        """Let go of the last element matrices, before the next are made."""
+        self._matrices = np.empty(0, np.int64), np.empty(0)
+
     def eliminate(self, stiffness: Stiffness) -> None:
         """Factor the interiors, and leave the Schur complements in `factors`."""
+        self._matrices = stiffness.offsets, stiffness.matrices
+        sprung = self._element_dofs.numbering[stiffness.spring_dofs].astype(np.int64)
+        order = np.argsort(sprung)[(sprung < 0).sum() :]
+        sprung, springs = sprung[order], stiffness.springs[order]
         with collectively(self._interface.comm):
             outcome, self.smallest_pivot = multifrontal.eliminate_interiors(
                 self._fronts,
                 self._element_dofs,
                 self.dofs,
                 stiffness,
+                (sprung, springs),
                 self.factors,
                 workspace(1, int(self._work_size**0.5)),
                 np.full(len(self.dofs), -1, np.int32),
@@ -101,7 +110,9 @@ class Interiors:
                     "The matrix and the form differ: the matrix couples unknowns that share no "
                     "cell. Multi-point and periodic constraints are not supported."
                 )
-        self._share_springs(stiffness.springs[self._interface.dofs])
+        on_interface, is_shared = np.zeros(len(self._interface.dofs)), sprung >= self.size
+        np.add.at(on_interface, sprung[is_shared] - self.size, springs[is_shared])
+        self._share_springs(on_interface)
 
     def _share_springs(self, springs: Floats) -> None:
         """Give each side its part of the interface's springs, and make its diagonal positive."""
@@ -119,19 +130,27 @@ class Interiors:
 
     def condense(self, r: Floats) -> Floats:
         """The interface residual that the interior correction leaves of `r`, which ranks add to."""
-        x, (rows, columns, values) = r.take(self.dofs), self.factors[1:4]
+        x = r.take(self.dofs)
         multifrontal.solve_interiors(self._fronts, self.factors.interior, x, self._local)
-        multifrontal.subtract_product(columns, rows, values, x, x)
+        self._subtract_coupling((0, self.size), x)
         return self._interface.sum(x[self.size :].copy())
 
     def extend(self, on_interface: Floats, r: Floats) -> Floats:
         """The function, by dof, with these interface values that leaves no interior residual."""
         x, u = r.take(self.dofs), np.zeros(len(r))
         x[self.size :] = on_interface
-        multifrontal.subtract_product(*self.factors[1:4], x, x)
+        self._subtract_coupling((self.size, len(x)), x)
         multifrontal.solve_interiors(self._fronts, self.factors.interior, x, self._local)
         u[self.dofs] = x
         return u
+
+    def _subtract_coupling(self, source: tuple[int, int], x: Floats) -> None:
+        scratch = self._unknowns, self._local
+        multifrontal.subtract_coupling(self._element_dofs, self._coupling, *self._matrices, source, x, *scratch)
+
+    @property
+    def memory(self) -> int:
+        return sum(array.nbytes for array in (*self.factors, self._matrices[1]))
 
 
 def _check_size(order: int) -> None:

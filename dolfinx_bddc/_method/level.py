@@ -74,6 +74,12 @@ class Level:
             self._lay_out(extra_corners)
         raise BreakdownError("a subdomain whose corners are fixed")
 
+    def release(self) -> None:
+        """Free what depends on values, before its successor is made."""
+        for name in ("coarse", "constraints", "substructures"):
+            vars(self).pop(name, None)
+        self.interiors.release()
+
     @property
     def glob_ids(self) -> Ints:
         """A glob goes by the id of its first node, which on every level is a node of the mesh."""
@@ -87,8 +93,7 @@ class Level:
             self.interiors = Interiors(self.elements, self._members, self.interface)
 
     def _factor(self, stiffness: Stiffness) -> None:
-        for name in ("constraints", "substructures"):
-            vars(self).pop(name, None)  # Free them before their successors are made.
+        self.release()
         interface, factors, elements = self.interface, self.interiors.factors, self.elements
         with self._phase("Interiors", self.number):
             self.interiors.eliminate(stiffness)

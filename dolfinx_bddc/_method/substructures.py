@@ -40,7 +40,7 @@ class Substructures:
         self._work = np.empty(2 * order)
         with collectively(interface.comm):
             offsets, weak = offsets_of(triangle(sizes)), np.zeros(len(places))
-            self._coarse = Stiffness(offsets, np.empty(offsets[-1]), np.empty(0))
+            self._coarse = Stiffness(offsets, np.empty(offsets[-1]))
             scratch = workspace(3, order), np.empty(order, np.int64)
             constrained.factor_constrained(
                 layout, self._problems, factors.diagonals, self._coarse.matrices, weak, *scratch

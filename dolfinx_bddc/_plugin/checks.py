@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._arrays import Flags, Floats
+from .._arrays import Flags, Floats, Ints
 from .._errors import BDDCError, NumericalError
 from .._fem import forms
 from .._fem.space import Space
@@ -42,8 +42,8 @@ def not_definite_error(evidence: str) -> NumericalError:
 class Probe:
     """A random vector, and its product with the off-diagonal part of a matrix."""
 
-    def __init__(self, space: Space, matrix: Matrix) -> None:
-        self._space, self.diagonal = space, matrix.diagonal()
+    def __init__(self, space: Space, matrix: Matrix, diagonal: Floats) -> None:
+        self._space, self.diagonal = space, diagonal
         with np.errstate(all="ignore"):
             self._scale = 1 / np.sqrt(np.abs(self.diagonal))
             self._scale[~np.isfinite(self._scale)] = 1.0
@@ -87,11 +87,11 @@ class Probe:
     def looks_clamped(self) -> Flags:
         return np.abs(self._coupled) * self._scale < 1e-15
 
-    def compare(self, matrices: forms.CellMatrices, is_free: Flags, is_covered: Flags) -> tuple[Floats, bool]:
+    def compare(self, matrices: forms.CellMatrices, is_free: Flags, is_covered: Flags) -> tuple[Ints, Floats, bool]:
         """Check the clamped rows, and those for which all cells' matrices are given.
 
         Returns:
-            What was added to the diagonal of the latter, and whether all else agrees to rounding.
+            The latter, what was added to their diagonal, and whether all else agrees to rounding.
         """
         space, owned = self._space, self._space.owned
         product, diagonal = forms.multiply(space, matrices, space.spread(self._x) * is_free)
@@ -106,6 +106,5 @@ class Probe:
                     "after a change. Only the diagonal may be edited: multi-point constraints are "
                     "not supported."
                 )
-        springs, rows = np.zeros(space.size), rows[is_free[rows]]
-        springs[rows] = self.diagonal[rows] - diagonal[rows]
-        return springs, space.comm.allreduce(errors.max(initial=self._error), MPI.MAX) < _ROUNDING
+        rows, worst = rows[is_free[rows]], errors.max(initial=self._error)
+        return rows, self.diagonal[rows] - diagonal[rows], space.comm.allreduce(worst, MPI.MAX) < _ROUNDING

@@ -2,7 +2,7 @@
 
 import ctypes
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -69,9 +69,7 @@ class Matrix:
                 handles.append(ctypes.c_void_p())
                 _call("MatMPIAIJGetSeqAIJ", matrix.handle, *map(ctypes.byref, handles), None)
             self._blocks = [stack.enter_context(_borrowed(h.value or 0)) for h in handles]
-            self.rows, (self._x, self._y) = self._blocks[0], matrix.createVecs()
-            stack.callback(self._x.destroy)
-            stack.callback(self._y.destroy)
+            self.rows = self._blocks[0]
             self._exit = stack.pop_all()
         return self
 
@@ -83,10 +81,18 @@ class Matrix:
         return tuple(checksum(block.values.view(np.uint64)) for block in self._blocks)
 
     def diagonal(self) -> Floats:
-        self._matrix.getDiagonal(self._y)
-        return self._y.array_r.copy()
+        return self._lend(self._matrix.getDiagonal)
 
     def multiply(self, x: Floats, transposed: bool = False) -> Floats:
-        self._x.array_w[:] = x
-        (self._matrix.multTranspose if transposed else self._matrix.mult)(self._x, self._y)
-        return self._y.array_r.copy()
+        return self._lend(self._matrix.multTranspose if transposed else self._matrix.mult, x)
+
+    def _lend(self, method: Callable[..., object], *inputs: Floats) -> Floats:
+        """Lend arrays to PETSc as vectors. The last is the result."""
+        size, comm = self._matrix.getSizes()[0], self._matrix.comm
+        result = np.empty(size[0])
+        with ExitStack() as stack:
+            vectors = [PETSc.Vec().createWithArray(a, size, comm=comm) for a in (*inputs, result)]
+            for vector in vectors:
+                stack.callback(vector.destroy)
+            method(*vectors)
+        return result

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from .._arrays import Floats
+from .._arrays import Floats, Ints
 from .._errors import BDDCError, BreakdownError
 from .._fem import forms
 from .._fem.space import Space
@@ -32,12 +32,12 @@ def null_vectors(operators: tuple[PETSc.Mat, PETSc.Mat]) -> Floats:
     return np.array(rows).reshape(len(rows), size)
 
 
-def pins(space: Space, matrix: Matrix, null: Floats, diagonal: Floats) -> Floats:
-    """Springs, one for each null vector, that together hold the body.
+def pins(space: Space, matrix: Matrix, null: Floats, diagonal: Floats) -> Ints:
+    """Dofs, one for each null vector, at which springs hold the body. Their diagonal is doubled.
 
     A balanced load does not stretch them, so the held matrix's inverse solves the free problem.
     """
-    springs, left = np.zeros(space.size), null * np.sqrt(diagonal)
+    pinned, left = [], null * np.sqrt(diagonal)
     for z in null:
         energy, weight = total(space.comm, np.array([z @ matrix.multiply(z), z @ (diagonal * z)]))
         if energy > 1e-12 * weight or weight == 0:
@@ -49,11 +49,11 @@ def pins(space: Space, matrix: Matrix, null: Floats, diagonal: Floats) -> Floats
         _, rank = space.comm.allreduce((lengths.max(initial=0.0), space.comm.rank), MPI.MAXLOC)
         direction = np.zeros(len(null))
         if rank == space.comm.rank:
-            dof = lengths.argmax()
-            springs[dof], direction = diagonal[dof], left[:, dof] / np.sqrt(lengths[dof])
+            pinned.append(dof := lengths.argmax())
+            direction = left[:, dof] / np.sqrt(lengths[dof])
         direction = total(space.comm, direction)
         left -= np.outer(direction, direction @ left)
-    return springs
+    return np.array(pinned, np.int64)
 
 
 def may_be_singular(level: Level, diagonal: Floats) -> bool:
@@ -69,11 +69,12 @@ def may_be_singular(level: Level, diagonal: Floats) -> bool:
 
 
 def softest_energy(
-    space: Space, matrix: Matrix, solve: Callable[[Floats], Floats], diagonal: Floats, held: Floats
+    space: Space, matrix: Matrix, solve: Callable[[Floats], Floats], diagonal: Floats, pinned: Ints
 ) -> float:
     """One step of inverse iteration: about the least energy of a mode, relative to the diagonal."""
     x = solve(np.sqrt(diagonal) * random_vector(space))
-    forces = matrix.multiply(x) + held[: space.owned] * x
+    forces = matrix.multiply(x)
+    forces[pinned] += diagonal[pinned] * x[pinned]
     energy, weight = total(space.comm, np.array([(x * forces).sum(), (x * x * diagonal).sum()]))
     return energy / weight
 
@@ -82,22 +83,24 @@ def refuse_free_motions(
     space: Space,
     cells: forms.CellMatrices,
     diagonal: Floats,
+    pinned: Ints,
     hierarchy: Hierarchy,
 ) -> None:
-    """Raise if all the cells, with the springs that make up `diagonal`, leave a motion free.
+    """Raise if all the cells, with the pins and the springs in `diagonal`, leave a motion free.
 
     At high contrast a soft mode and a free one differ by little more than rounding. Scaling each
     cell to the same stiffness keeps the free ones, and makes the difference plain.
     """
     zeros = np.zeros(space.size)
     has_spring = diagonal - forms.multiply(space, cells, zeros)[1] > 1e-12 * diagonal
+    has_spring[pinned] = True
     order = space.cell_nodes.shape[1] * space.block_size
     table = cells.matrices.reshape(-1, order * (order + 1) // 2)
     largest = np.maximum(table.max(axis=1, keepdims=True), -table.min(axis=1, keepdims=True))
     np.divide(table, largest, out=table, where=largest > 0)
     weights = np.abs(forms.multiply(space, cells, zeros)[1]) + has_spring
     try:
-        hierarchy.set_up(Stiffness(*cells, space.padded(has_spring + 1e-14 * weights)))
+        hierarchy.set_up(Stiffness(*cells, np.arange(space.owned), has_spring + 1e-14 * weights))
     except BreakdownError:
         return
 

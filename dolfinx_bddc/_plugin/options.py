@@ -43,7 +43,7 @@ def _whole(least: int, most: float = math.inf) -> _Kind:
 _FLAG = _Kind("true or false", lambda text: _WORDS[text.lower()])
 
 OPTIONS: dict[str, tuple[_Kind, Any, Any]] = {
-    "adaptive_threshold": (_Kind("a number from 1 up, or 0 or inf for off", _threshold), 2.0, 8.0),
+    "adaptive_threshold": (_Kind("a number from 1 up, or 0 or inf for off", _threshold), 1.5, 8.0),
     "adaptive_nmax": (_whole(0), 2**31, 2**31),
     "use_edges": (_FLAG, False, True),
     "use_faces": (_FLAG, False, False),

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from petsc4py import PETSc
 
-from .._arrays import Flags, Floats
+from .._arrays import Flags, Floats, Ints
 from .._errors import BDDCError, BreakdownError
 from .._fem import forms
 from .._fem.owner import Source
@@ -116,32 +116,39 @@ class Preconditioner:
 
     def _factor(self, source: Source, matrix: Matrix, is_free: Flags) -> None:
         space = self.space
+        self.hierarchy.release()
         with self._phase("Elements", 1):
-            probe = Probe(space, matrix)
-            diagonal, is_covered = probe.diagonal, self._nodes_to_cover(probe, is_free)
-            with collectively(self._comm):
-                cells = forms.evaluate(source.form, space, forms.cells_touching(space, is_covered))
-            edits, is_exact = probe.compare(cells, is_free, is_covered.repeat(space.block_size))
-            held = motions.pins(space, matrix, self._null, diagonal)
-            # The interior's rows come from the matrix, edits and all.
-            springs, shared = held.copy(), self.finest.interface.dofs
-            springs[shared] += edits[shared]
-            stiffness = Stiffness(*cells, springs, matrix.rows)
-            del probe, cells, edits
-        self.is_exact, self._clamped_diagonal = is_exact and not len(self._null), diagonal[self._clamped]
+            diagonal = matrix.diagonal()
+            cells, edited, edits = self._interface_cells(source, Probe(space, matrix, diagonal), is_free)
+            pinned = motions.pins(space, matrix, self._null, diagonal)
+        self._clamped_diagonal = diagonal[self._clamped]
+        springs = np.append(edited, pinned), np.append(edits, diagonal[pinned])
         try:
-            self.hierarchy.set_up(stiffness)
+            self.hierarchy.set_up(Stiffness(*cells, *springs, matrix.rows))
         except BreakdownError as breakdown:
-            self._refuse_free_motions(source, diagonal + held[: space.owned])
+            self._refuse_free_motions(source, diagonal, pinned)
             raise not_definite_error(f"elimination broke down in {breakdown}") from None
         with self._phase("Check", 1):
             if not motions.may_be_singular(self.finest, space.spread(diagonal)):
                 return
-            energy = motions.softest_energy(space, matrix, self._solve, diagonal, held)
+            energy = motions.softest_energy(space, matrix, self._solve, diagonal, pinned)
             if not energy > motions.SUSPECT:
-                self._refuse_free_motions(source, diagonal + held[: space.owned])
+                self._refuse_free_motions(source, diagonal, pinned)
             if not energy > -motions.SUSPECT:
                 raise not_definite_error("one of its modes has negative energy")
+
+    def _interface_cells(self, source: Source, probe: Probe, is_free: Flags) -> tuple[forms.CellMatrices, Ints, Floats]:
+        """The matrices of the cells at the interface, and where and how its diagonal was edited.
+
+        The interior's rows come from the matrix, edits and all.
+        """
+        space, is_covered = self.space, self._nodes_to_cover(probe, is_free)
+        with collectively(self._comm):
+            cells = forms.evaluate(source.form, space, forms.cells_touching(space, is_covered))
+        rows, edits, is_exact = probe.compare(cells, is_free, is_covered.repeat(space.block_size))
+        self.is_exact = is_exact and len(self._null) == 0
+        is_shared = np.isin(rows, self.finest.interface.dofs, kind="table")
+        return cells, rows[is_shared], edits[is_shared]
 
     def _nodes_to_cover(self, probe: Probe, is_free: Flags) -> Flags:
         """The nodes whose cells are evaluated: the interface, and samples to check the form by."""
@@ -153,9 +160,9 @@ class Preconditioner:
         # A ghost's owner checks it against the cells of all ranks.
         return space.spread(is_covered.repeat(space.block_size)[: space.owned])[:: space.block_size].copy()
 
-    def _refuse_free_motions(self, source: Source, diagonal: Floats) -> None:
+    def _refuse_free_motions(self, source: Source, diagonal: Floats, pinned: Ints) -> None:
         with collectively(self._comm):
             cells = forms.evaluate(source.form, self.space, np.ones(self.space.cell_count, bool))
         settings = replace(self.settings, adaptive_threshold=3.0, adaptive_nmax=sys.maxsize, monitor=False)
         hierarchy = Hierarchy(self.finest.elements, self.finest.grouping, self._is_given, settings)
-        motions.refuse_free_motions(self.space, cells, diagonal, hierarchy)
+        motions.refuse_free_motions(self.space, cells, diagonal, pinned, hierarchy)

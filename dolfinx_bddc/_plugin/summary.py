@@ -105,7 +105,7 @@ def _summarise_level(level: Level) -> LevelReport:
         "added_constraints": constraints.added[is_counted].sum(),
         "capped": (constraints.indicators > level.settings.adaptive_threshold).sum(),
         "coarse_size": constraints.counts[is_counted].sum(),
-        "memory": sum(a.nbytes for a in (*level.interiors.factors, constraints.weights, constraints.rows)),
+        "memory": level.interiors.memory + constraints.weights.nbytes + constraints.rows.nbytes,
     }
     totals = dict(zip(counts, total(comm, np.array(list(counts.values()))).tolist(), strict=True))
     indicator = comm.allreduce(float(constraints.indicators.max(initial=1.0)), MPI.MAX)
