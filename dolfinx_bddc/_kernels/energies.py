@@ -8,6 +8,8 @@ sharers share.
 
 from typing import NamedTuple
 
+import numpy as np
+
 from .._arrays import Floats, Indices, Ints, Ragged
 from .dense import eliminate, pack, select
 from .jit import inline, kernel, routine
@@ -142,8 +144,9 @@ def record_energies(
     stack: Ints,
     index: Ints,
     targets: Indices,
-) -> bool:
-    """Fill the records of this rank's sides, unless a subdomain is far from definite."""
+) -> float:
+    """Fill the records of this rank's sides. Return the largest shift, or inf if none would do."""
+    largest = 0.0
     for s in range(len(layout.torn_offsets) - 1):
         sides = layout.sides.entries[layout.sides.offsets[s] : layout.sides.offsets[s + 1]]
         diagonal, size, count = at(diagonals, layout.torn_offsets[s]), 0, 0
@@ -159,9 +162,10 @@ def record_energies(
             if _free_energies(
                 layout, records, sides, targets[:count], at(shifted, 0), size, work, starts, stack, index
             ):
+                largest = max(largest, shift)
                 break
         else:
-            return False
+            return np.inf
         for k in range(count):
             glob = layout.glob_of[targets[k]]
             record, n = at(records.values, records.offsets[targets[k]]), glob_size(layout, glob)
@@ -170,4 +174,4 @@ def record_energies(
                 row = after(clamped_energy(record, n), packed_row(n, i))
                 copy(n - i, at(shifted, packed_row(size, starts[0, glob] + i)), row)
                 row[0] += _CLAMPED_SHIFT * record[i]
-    return True
+    return largest

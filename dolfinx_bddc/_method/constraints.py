@@ -1,5 +1,7 @@
 """The scaling and the coarse unknowns of each glob, from the eigenproblems of its sharers."""
 
+from mpi4py import MPI
+
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +16,10 @@ from .._kernels.simd import workspace
 from .._ranks import collectively
 from .interface import Interface
 from .settings import Settings
+
+
+_ROUNDING_SHIFT = 1e-5
+"""Rounding alone calls for less, even at a contrast of 1e9."""
 
 
 class Constraints(NamedTuple):
@@ -33,8 +39,8 @@ class Constraints(NamedTuple):
     """The scaling, as `distribute` and `average` read it."""
 
 
-def find_energies(interface: Interface, factors: Factors) -> Records:
-    """The records of all sides of this rank's globs."""
+def find_energies(interface: Interface, factors: Factors) -> tuple[Records, bool]:
+    """The records of all sides of this rank's globs, and whether a subdomain is indefinite."""
     layout, sizes, anchors = interface.layout, interface.sizes, interface.anchors
     anchored = sizes + row_sums(anchors.offsets, sizes[anchors.entries])
     offsets = offsets_of(((sizes + triangle(sizes) + triangle(anchored)) * ~layout.is_corner)[layout.glob_of])
@@ -47,10 +53,11 @@ def find_energies(interface: Interface, factors: Factors) -> Records:
         tables = np.empty((depth, len(sizes)), np.int64), np.empty((depth, 4), np.int64)
         lists = np.empty(order, np.int64), np.empty(sides, np.int32)
         values = factors.schur, factors.diagonals
-        if not record_energies(layout, *values, records, *matrices, *tables, *lists):
+        shift = record_energies(layout, *values, records, *matrices, *tables, *lists)
+        if shift == np.inf:
             raise BreakdownError("the interface of a subdomain")
     interface.sum_by_glob(records.values, offsets[layout.side_offsets])
-    return records
+    return records, interface.comm.allreduce(shift > _ROUNDING_SHIFT, MPI.LOR)
 
 
 def choose(

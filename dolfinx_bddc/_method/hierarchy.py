@@ -4,6 +4,7 @@ import numpy as np
 
 from .._arrays import Floats, offsets_of, triangle
 from .._elements import Elements
+from .._errors import BreakdownError
 from .._kernels.multifrontal import Stiffness
 from .._phases import Progress
 from .._ranks import Route, collectively
@@ -14,6 +15,8 @@ from .partition import partition
 from .settings import Settings
 
 _COARSENING_RATIO = {1: 64, 2: 64, 3: 27}
+_CHEAP_INTERFACE = 30_000
+"""So few interface unknowns can all be coarse ones."""
 
 
 class Hierarchy:
@@ -37,11 +40,28 @@ class Hierarchy:
         self.levels[0].release()
 
     def set_up(self, stiffness: Stiffness) -> None:
-        """The paper's set-up algorithm. New values keep the subdomains of every level."""
+        """Set up all levels. New values keep their subdomains.
+
+        Torn into subdomains, a compressed body buckles at as little as 1 / τ of its true load. So
+        a breakdown there proves nothing, and is tried again with τ nearer to 1.
+        """
+        threshold, finest = self._settings.adaptive_threshold, self.levels[0]
+        is_small = self._comm.allreduce(len(finest.interface.dofs)) < _CHEAP_INTERFACE
+        for _ in range(4 if is_small else 2):
+            try:
+                return self._add_levels(stiffness, threshold)
+            except BreakdownError:
+                if not finest.is_indefinite:
+                    raise
+            threshold = 1 + (min(threshold, 4) - 1) / 4
+        return self._add_levels(stiffness, threshold)
+
+    def _add_levels(self, stiffness: Stiffness, threshold: float) -> None:
+        """The paper's set-up algorithm."""
         self.release()
         level = self.levels[0]
         while True:
-            elements, stiffness = level.set_up(stiffness)
+            elements, stiffness = level.set_up(stiffness, threshold)
             if self._is_last(elements):
                 break
             route, moved, grouping = self._agglomerate(elements)

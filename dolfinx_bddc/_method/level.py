@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -31,6 +32,8 @@ class Level:
     """The paper's Algorithm 1 (`apply`) and the body of its set-up algorithm (`set_up`)."""
 
     coarse: CoarseSolver
+    is_indefinite = False
+    """Whether some subdomain, left free, has negative energy: in a compressed body it would turn."""
 
     def __init__(self, number: int, elements: Elements, grouping: Grouping, settings: Settings) -> None:
         self.number, self.elements, self.grouping, self.settings = number, elements, grouping, settings
@@ -58,14 +61,14 @@ class Level:
         substructures.finish_correction(w, self.coarse.solve(coarse_residual))
         return substructures.average(w)
 
-    def set_up(self, stiffness: Stiffness) -> tuple[Elements, Stiffness]:
+    def set_up(self, stiffness: Stiffness, threshold: float) -> tuple[Elements, Stiffness]:
         """Factor the level, with more corners if a local problem needs them. Return the next."""
         extra_corners = np.empty(0, np.int64)
         if self._has_extra_corners:
             self._lay_out(extra_corners)
             self._has_extra_corners = False
         for _ in range(_MOST_REPAIRS):
-            self._factor(stiffness)
+            self._factor(stiffness, replace(self.settings, adaptive_threshold=threshold))
             weak = self.interface.dofs[self.substructures.is_weak]
             if not self.elements.comm.allreduce(len(weak) > 0, MPI.LOR):
                 return self._coarse_elements(), self.substructures.take_coarse_matrices()
@@ -76,7 +79,7 @@ class Level:
 
     def release(self) -> None:
         """Free what depends on values, before its successor is made."""
-        for name in ("coarse", "constraints", "substructures"):
+        for name in ("coarse", "constraints", "substructures", "is_indefinite"):
             vars(self).pop(name, None)
         self.interiors.release()
 
@@ -92,16 +95,16 @@ class Level:
         with self._phase("Ordering", self.number):
             self.interiors = Interiors(self.elements, self._members, self.interface)
 
-    def _factor(self, stiffness: Stiffness) -> None:
+    def _factor(self, stiffness: Stiffness, settings: Settings) -> None:
         self.release()
         interface, factors, elements = self.interface, self.interiors.factors, self.elements
         with self._phase("Interiors", self.number):
             self.interiors.eliminate(stiffness)
         with self._phase("Energies", self.number):
-            energies = find_energies(interface, factors)
+            energies, self.is_indefinite = find_energies(interface, factors)
         with self._phase("Adapt", self.number):
             components = elements.components[interface.dofs]
-            self.constraints = choose(interface, energies, components, self.settings)
+            self.constraints = choose(interface, energies, components, settings)
         with self._phase("Basis", self.number):
             self.substructures = Substructures(interface, factors, self.constraints)
 

@@ -35,7 +35,7 @@ def free_motions_error(count: int | str, what: str, place: str) -> NumericalErro
 def not_definite_error(evidence: str) -> NumericalError:
     return NumericalError(
         f"The matrix is not positive definite: {evidence}. Look for a negative modulus, a buckled "
-        "state (take a smaller step) or a saddle-point form (use fieldsplit)."
+        "or nearly buckled state (take a smaller step) or a saddle-point form (use fieldsplit)."
     )
 
 

@@ -44,47 +44,55 @@ class BDDC:
         self._reduction: Reduction | None = None
         self._matrix_state: tuple[int, int] | None = None
         """Which matrix was factored, and when. None unless the last set-up succeeded."""
+        self._is_due = True
+        """PETSc asks for a set-up when the matrix changes, but not when the context does."""
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         # Nothing is parsed yet: an error here would leave DOLFINx's prefix pushed.
-        self._options, self._problems = Options.read(pc), owner.calling_problems()
-        self._preconditioner = None
+        options = Options.read(pc)
+        if options != self._options:
+            self.reset(pc)
+        self._options, self._problems = options, owner.calling_problems() or self._problems
 
     def setUp(self, pc: PETSc.PC) -> None:
-        matrix, self._matrix_state = pc.getOperators()[1], None
+        matrix, self._matrix_state, self._is_due = pc.getOperators()[1], None, True
         pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
         try:
             self._update(pc)
         except BDDCError as error:
-            matrix.stateIncrease()  # Or PETSc would take the next solve's set-up as done.
             if not (isinstance(error, NumericalError) and owner.is_inside_newton(pc)):
+                matrix.stateIncrease()  # Or PETSc would take the next solve's set-up as done.
                 raise
             pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR)
             warnings.warn(str(error), RuntimeWarning, stacklevel=2)
         else:
             self._matrix_state = matrix.id, matrix.stateGet()
+        self._is_due = False
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._end_reduction(ksp)  # One is left over if the last solve raised.
+        self._end_reduction(ksp)  # One is left over if the last solve was interrupted.
         pc.setUp()
+        if self._is_due:
+            self.setUp(pc)
         matrix = pc.getOperators()[1]
         if self._preconditioner and self._options and self._matrix_state == (matrix.id, matrix.stateGet()):
             names = self._options.other_names + names_under(self._options.prefix)
-            if can_reduce(ksp, self._preconditioner, names):
+            if can_reduce(ksp, b, x, self._preconditioner, names):
                 with event("Reduce"):
                     self._reduction = Reduction(self._preconditioner, ksp, b, x)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        if self._is_due:
+            self.setUp(pc)
         with event("Apply"):
             if self._preconditioner is None or self._matrix_state is None:
-                pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR)
                 y.array_w[:] = np.inf
             elif self._reduction:
                 self._reduction.apply(x, y)
             else:
                 y.array_w[:] = self._preconditioner.apply(x.array_r)
 
-    applyTranspose = apply  # noqa: N815
+    applyTranspose = apply
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         if self._reduction:
@@ -104,6 +112,7 @@ class BDDC:
 
     def reset(self, pc: PETSc.PC) -> None:
         self._preconditioner = self._reduction = self._matrix_state = None
+        self._is_due = True
 
     destroy = reset
 
@@ -136,6 +145,8 @@ class BDDC:
 
 
 def _pc_of(solver: Solver) -> PETSc.PC:
+    if isinstance(solver, PETSc.Object) and not solver:
+        raise BDDCError("The solver has been destroyed. Keep its problem in a variable.")
     if isinstance(solver, PETSc.SNES):
         solver = solver.getKSP()
     if isinstance(solver, PETSc.KSP):
@@ -173,6 +184,7 @@ def attach(
     """
     pc, form = _pc_of(solver), forms.compiled(a)
     bcs = bcs if isinstance(bcs, Sequence) else () if bcs is None else [bcs]
+    pc.setType("none")  # Forget an earlier set-up.
     pc.setType("python")
     pc.setAttr(_ATTACHMENT, _Attachment(owner.Source(form, bcs), subdomains))
     context = BDDC()

@@ -43,15 +43,15 @@ def _whole(least: int, most: float = math.inf) -> _Kind:
 _FLAG = _Kind("true or false", lambda text: _WORDS[text.lower()])
 
 OPTIONS: dict[str, tuple[_Kind, Any, Any]] = {
-    "adaptive_threshold": (_Kind("a number from 1 up, or 0 or inf for off", _threshold), 1.5, 8.0),
+    "adaptive_threshold": (_Kind("a number from 1 up, or 0 or inf for off", _threshold), 1.5, 4.0),
     "adaptive_nmax": (_whole(0), 2**31, 2**31),
     "use_edges": (_FLAG, False, True),
     "use_faces": (_FLAG, False, False),
     "use_deluxe_scaling": (_FLAG, True, True),
     "levels": (_whole(0, 20), None, None),
-    "coarse_eqs_limit": (_whole(0), 5000, 20000),
+    "coarse_eqs_limit": (_whole(0), 5000, 5000),
     "coarsening_ratio": (_whole(2), None, None),
-    "subdomain_size": (_whole(1), 512, 700),
+    "subdomain_size": (_whole(1), 512, 250),
     "keep_eigenvalues": (_whole(0), 0, 0),
     "monitor": (_FLAG, False, False),
     "reduce_to_interface": (_FLAG, True, True),

@@ -17,15 +17,21 @@ _WATCHERS = ("ksp_monitor", "ksp_guess", "ksp_knoll", "ksp_converged_use_")
 """Options that look at the iterates, or choose their own reference for the tolerance."""
 
 
-def can_reduce(ksp: PETSc.KSP, preconditioner: Preconditioner, option_names: list[str]) -> bool:
+def can_reduce(
+    ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, preconditioner: Preconditioner, option_names: list[str]
+) -> bool:
     """Whether the reduced iteration is valid, given that the factors are those of the matrix."""
     operator, matrix = ksp.getOperators()
+    is_wanted = preconditioner.settings.reduce_to_interface and ksp.getType() == "cg"
+    if not (is_wanted and operator == matrix and preconditioner.is_exact) or matrix.getNullSpace():
+        return False
     is_watched = ksp.getMonitor() or ksp.getConvergenceTest() or ksp.getInitialGuessKnoll()
     is_watched = is_watched or any(name.startswith(_WATCHERS) for name in option_names)
-    size = len(preconditioner.finest.interface.dofs)
-    watchers, size = total(preconditioner.space.comm, np.array([bool(is_watched), size]))
-    is_wanted = preconditioner.settings.reduce_to_interface and ksp.getType() == "cg"
-    return bool(is_wanted and operator == matrix and preconditioner.is_exact and size and not watchers)
+    # PETSc may raise on these in mid-solve, with the operator still swapped.
+    is_finite = np.isfinite(b.array_r.sum() + (x.array_r.sum() if ksp.getInitialGuessNonzero() else 0))
+    counts = np.array([bool(is_watched) or not is_finite, len(preconditioner.finest.interface.dofs)])
+    objections, interface_size = total(preconditioner.space.comm, counts)
+    return objections == 0 and interface_size > 0
 
 
 class Reduction:

@@ -1,0 +1,224 @@
+"""Bad input gets a clear error on every rank, after which the process solves another problem."""
+
+import basix.ufl
+import dolfinx
+import gallery
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem.petsc import LinearProblem
+from petsc4py import PETSc
+from support import COMM, blocks, carved, hand_built, linear, midpoints, noise, options, prefix
+from support import refusal, rollers, solves, space_of, square
+
+import dolfinx_bddc
+from dolfinx_bddc._fem.versions import check_installation
+
+
+def spot(inside, radius=0.1):
+    return lambda x: np.where(np.hypot(x[0] - 0.8, x[1] - 0.3) < radius, inside, 1.0)
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_material_that_is_not_finite(value):
+    with refusal(r"not finite near x = \(0\.[78]\d*, 0\.[23]"):
+        linear(square(young=spot(value, 0.03))).solve()
+
+
+def test_one_problem_can_fail_again_and_again_and_recover():
+    case = square()
+    problem = solves(case)
+    case.young.interpolate(spot(np.nan))
+    for _ in range(3):
+        with refusal("not finite"):
+            problem.solve()
+    with refusal("not finite"):
+        problem.solver.solve(problem.b, problem.x)
+    case.young.x.array[:] = 2
+    solves(problem)
+
+
+@pytest.mark.parametrize("young", [-1.0, spot(-1.0), spot(-2.5, 0.02)])
+def test_a_negative_modulus(young):
+    with refusal("not positive definite"):
+        linear(square(young=young)).solve()
+
+
+@pytest.mark.parametrize("shift", [2.0, 30.0, 1000.0])
+@pytest.mark.parametrize("extra", [{}, {"subdomain_size": 50, "levels": 1}])
+def test_a_buckled_tangent(shift, extra):
+    case = square()
+    v, u = case.a.arguments()
+    softened = case.a - fem.Constant(space_of(case).mesh, shift) * ufl.dot(u, v) * ufl.dx
+    with refusal("not positive definite"):
+        linear((softened, *case[1:]), **extra).solve()
+
+
+def test_a_saddle_point():
+    parts = [basix.ufl.element("P", "triangle", 2, shape=(2,)), basix.ufl.element("P", "triangle", 1)]
+    space = fem.functionspace(gallery.unit_box(8, "triangle"), basix.ufl.mixed_element(parts))
+    (u, p), (v, q) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
+    a = (ufl.inner(ufl.grad(u), ufl.grad(v)) + p * ufl.div(v) + q * ufl.div(u)) * ufl.dx
+    with refusal("not positive definite"):
+        linear((a, v[0] * ufl.dx, [])).solve()
+
+
+def test_advection():
+    case = square()
+    v, u = case.a.arguments()
+    with refusal("not symmetric"):
+        linear((case.a + 1e-3 * ufl.dot(u.dx(0), v) * ufl.dx, *case[1:])).solve()
+
+
+@pytest.mark.parametrize("young", [1.0, lambda x: np.where(noise(x) < 0.5, 1e9, 1.0)])
+@pytest.mark.parametrize(("n", "cell", "count"), [(2, "triangle", 3), (48, "triangle", 3), (8, "hexahedron", 6)])
+def test_no_supports(n, cell, count, young):
+    with refusal(f"{count} free motions.*supports.*null space"):
+        linear((*square(n, cell, young=young)[:2], [])).solve()
+
+
+def test_rollers_that_leave_one_motion():
+    case = square()
+    with refusal("1 free motion,"):
+        linear((case.a, case.L, rollers(space_of(case))[:1])).solve()
+
+
+@pytest.mark.parametrize(
+    ("keep", "pattern"),
+    [
+        (lambda x: (x[1] < 0.5) | ((x[1] > 0.6) & (x[0] * 4 % 1 < 0.8)), "12 free motions"),
+        (lambda x: (x[1] < 0.5) | (np.hypot(x[0] - 0.3, x[1] - 0.8) < 0.03), r"3 free motions.*\(0\.[23]"),
+        (lambda x: (x[0] < 0.5) == (x[1] < 0.5), "1 free motion,"),
+    ],
+)
+def test_loose_and_hinged_bodies(keep, pattern):
+    with refusal(pattern):
+        linear(gallery.elasticity(carved(48, keep))).solve()
+
+
+def test_cells_of_zero_stiffness():
+    with refusal(r"\d+ free motions.*unattached near x = \(0\.[678]"):
+        linear(square(young=spot(0.0))).solve()
+    solves(square(young=lambda x: 1.0 * ((np.floor(32 * x[:2]) % 3).any(axis=0) | (abs(x[:2] - 0.5) > 0.45).any(axis=0))), subdomain_size=20)
+
+
+def test_a_null_space_that_is_not_one():
+    problem = linear(square())
+    problem.A.setNullSpace(PETSc.NullSpace().create(constant=True, comm=COMM))
+    with refusal("null space .* is not one"):
+        problem.solve()
+
+
+def test_interior_facet_integrals():
+    case = square()
+    v, u = case.a.arguments()
+    with refusal(r"\(dS\) are not supported"):
+        linear((case.a + ufl.inner(ufl.jump(ufl.grad(u)), ufl.jump(ufl.grad(v))) * ufl.dS, *case[1:])).solve()
+
+
+@pytest.mark.parametrize(
+    ("version", "scalar", "pattern"),
+    [
+        (dolfinx.__version__, np.complex128, "complex128 scalars is not supported"),
+        (dolfinx.__version__, np.float32, "float32 scalars is not supported"),
+        ("0.9.0", np.float64, "DOLFINx 0.9.0 is not supported"),
+    ],
+)
+def test_other_installations(version, scalar, pattern):
+    with refusal(pattern):
+        check_installation(version, scalar)
+
+
+@pytest.mark.parametrize("n", [3, 32])
+def test_the_wrong_conditions_or_form(n):
+    case = square(n)
+    others = rollers(space_of(case))
+    for a, bcs in ((case.a, []), (case.a, case.bcs + others), (2 * case.a, case.bcs), (square(4).a, [])):
+        ksp, b, x = hand_built(case)
+        dolfinx_bddc.attach(ksp, a, bcs)
+        x.set(7.0)
+        with refusal("matrix and the form differ"):
+            ksp.solve(b, x)
+        assert x.min()[1] == x.max()[1] == 7.0
+
+
+@pytest.mark.parametrize("pair", [(0.3, 0.7), (0.13, 0.17)])
+def test_a_multi_point_constraint(pair):
+    def tie(matrix):
+        rows = [int(share * matrix.size[0]) for share in pair]
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        matrix.setValues(rows, rows, [1, -1, -1, 1], addv=True)
+        matrix.assemble()
+
+    ksp, b, x = hand_built(square(64), tie)
+    with refusal("matrix and the form differ"):
+        ksp.solve(b, x)
+
+
+def test_a_hand_built_solver_without_attach():
+    case = square()
+    ksp, b, x = hand_built(case, attach=False)
+    with refusal("call dolfinx_bddc.attach"):
+        ksp.solve(b, x)
+
+
+def on_last_rank(change):
+    return lambda fine, coarse: [fine, change(coarse) if COMM.rank == COMM.size - 1 else coarse]
+
+
+@pytest.mark.parametrize(
+    ("spoil", "pattern"),
+    [
+        (on_last_rank(lambda labels: labels[1:]), "Level 2 .* wrong length"),
+        (on_last_rank(lambda labels: -1 - labels), "Level 2 .* negative"),
+        (on_last_rank(lambda labels: labels + 0.5), "Level 2 .* must be integers"),
+        (lambda fine, coarse: [coarse, fine], "not nested: .* of level 1"),
+        (lambda fine, coarse: fine, r"pass `\[labels\]`"),
+        (lambda fine, coarse: [], "one array of labels for each level"),
+    ],
+)
+def test_bad_subdomains(spoil, pattern):
+    case = square()
+    with refusal(pattern):
+        linear(case, spoil(*blocks(space_of(case).mesh, 4, 2))).solve()
+
+
+def test_a_subdomain_that_is_too_large():
+    case = square(160)
+    with refusal("too large.*the limit is 12,000"):
+        linear(case, [(midpoints(space_of(case).mesh)[0] * 160).astype(int) % 2]).solve()
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("adaptive_threshold", "many"),
+        ("adaptive_threshold", 0.5),
+        ("adaptive_threshold", "nan"),
+        ("adaptive_nmax", -1),
+        ("levels", 1.5),
+        ("levels", None),
+        ("use_edges", "maybe"),
+        ("coarsening_ratio", 1),
+        ("subdomain_size", 0),
+    ],
+)
+def test_bad_options(name, value):
+    with refusal(f"pc_bddc_{name} is .* It accepts"):
+        linear(square(8), **{name: value}).solve()
+
+
+def test_a_bad_coarse_option():
+    with refusal("pc_bddc_coarse_ options"):
+        linear(square(), coarse_pc_type="none such").solve()
+
+
+def test_a_report_before_the_set_up_or_of_another_solver():
+    for problem, pattern in ((linear(square(8)), "not set up"), (linear(square(8), pc_type="jacobi"), "jacobi")):
+        with refusal(pattern):
+            dolfinx_bddc.report(problem.solver)
+    with refusal("problem.solver"):
+        dolfinx_bddc.report(problem)
+    with refusal("destroyed"):
+        dolfinx_bddc.report(PETSc.KSP())

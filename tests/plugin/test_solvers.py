@@ -1,0 +1,208 @@
+"""The ways in which a preconditioner is reached, and used again."""
+
+import warnings
+
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem, NonlinearProblem
+from petsc4py import PETSc
+from support import BDDC, COMM, DIRECT, assert_solved, blocks, hand_built, linear, noise, options
+from support import prefix, rollers, solves, space_of, square
+
+import dolfinx_bddc
+from dolfinx_bddc._plugin.context import preconditioner_of
+
+
+@pytest.mark.parametrize("method", ["gmres", "fgmres", "minres"])
+def test_other_krylov_methods(method):
+    solves(square(), ksp_type=method)
+
+
+def test_a_separate_preconditioning_form():
+    case = square()
+    u, v = case.a.arguments()[::-1]
+    a = case.a + 0.1 * ufl.dot(u, v) * ufl.dx
+    keywords = {"petsc_options_prefix": prefix(), "petsc_options": options()}
+    solves(LinearProblem(a, case.L, bcs=case.bcs, P=case.a, **keywords))
+
+
+def test_a_hand_built_solver_survives_set_from_options():
+    ksp, b, x = hand_built(square(), subdomain_size=50)
+    for _ in range(2):
+        ksp.setFromOptions()
+        ksp.solve(b, x)
+        assert_solved(ksp, b, x)
+        assert dolfinx_bddc.report(ksp).levels[0].subdomains > 30
+
+
+def test_attach_replaces_another_preconditioner_and_earlier_subdomains():
+    case = square()
+    problem = solves(case, most=300, pc_type="icc" if COMM.size == 1 else "bjacobi")
+    for count in (2, 4):
+        subdomains = blocks(space_of(case).mesh, 8, count)
+        dolfinx_bddc.attach(problem.solver.getPC(), case.a, case.bcs, subdomains=subdomains)
+        problem.solver.solve(problem.b, problem.x)
+        assert_solved(problem.solver, problem.b, problem.x)
+        assert dolfinx_bddc.report(problem.solver).levels[1].subdomains == count**2
+
+
+@pytest.mark.parametrize("kind", ["baij", "is"])
+def test_other_matrix_types(kind):
+    case = square()
+    keywords = {"petsc_options_prefix": prefix(), "petsc_options": options()}
+    problem = LinearProblem(case.a, case.L, bcs=case.bcs, kind=kind, **keywords)
+    expected = solves(case).u.x.array
+    np.testing.assert_allclose(problem.solve().x.array, expected, atol=1e-7)
+
+
+def test_springs_on_the_diagonal_and_another_value_on_clamped_rows():
+    def add_springs(matrix):
+        diagonal = matrix.getDiagonal()
+        diagonal.array[::7] += 1e3
+        matrix.setDiagonal(diagonal)
+
+    case = square()
+    for bcs in (case.bcs, []):
+        ksp, b, x = hand_built((case.a, case.L, bcs), add_springs, diagonal=1e7)
+        ksp.solve(b, x)
+        assert_solved(ksp, b, x, most=12)
+
+
+@pytest.mark.parametrize(("n", "cell"), [(4, "triangle"), (40, "triangle"), (8, "hexahedron")])
+def test_pure_traction_with_a_null_space(n, cell):
+    case = square(n, cell, young=lambda x: 10 ** (4 * noise(x)))
+    space, v = space_of(case), case.L.arguments()[0]
+    problem = linear((case.a, ufl.dot(ufl.FacetNormal(space.mesh), v) * ufl.ds, []))
+    points = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local]
+    problem.x.array_w[:] = points[:, : len(v)].ravel()
+    problem.A.setNullSpace(rigid := PETSc.NullSpace().createRigidBody(problem.x))
+    problem.solve()
+    assert 0 < problem.solver.its <= 30
+    residual = problem.A @ problem.x - problem.b
+    assert residual.norm() < 1e-5 * problem.b.norm()
+    assert max(abs(mode.dot(problem.x)) for mode in rigid.getVecs()) < 1e-8 * problem.x.norm()
+
+
+@pytest.mark.parametrize("kind", ["nest", "mpi"])
+def test_the_displacement_block_of_a_fieldsplit(kind):
+    case = square(20, "triangle", degree=2)
+    pressures = fem.functionspace(space_of(case).mesh, basix.ufl.element("Lagrange", "triangle", 1))
+    (v, u), p, q = case.a.arguments(), ufl.TrialFunction(pressures), ufl.TestFunction(pressures)
+    a = [[case.a, p * ufl.div(v) * ufl.dx], [q * ufl.div(u) * ufl.dx, -0.1 * p * q * ufl.dx]]
+    split = {"ksp_type": "fgmres", "ksp_rtol": 1e-10, "pc_type": "fieldsplit"}
+    split |= {"fieldsplit_0_" + name: value for name, value in BDDC.items()}
+    answers = []
+    for layout, chosen in ((kind, split), ("mpi", DIRECT)):
+        keywords = {"petsc_options_prefix": prefix(), "petsc_options": chosen, "kind": layout}
+        problem = LinearProblem(a, [case.L, 1e-3 * q * ufl.dx], bcs=case.bcs, **keywords)
+        if chosen is split and kind == "mpi":
+            start, stop = problem.x.owner_range
+            middle = start + 2 * space_of(case).dofmap.index_map.size_local
+            parts = [PETSc.IS().createStride(j - i, i, 1, COMM) for i, j in ((start, middle), (middle, stop))]
+            problem.solver.getPC().setFieldSplitIS(*zip("01", parts, strict=True))
+        answers.append(problem.solve()[0].x.array)
+        if chosen is split:
+            inner = problem.solver.getPC().getFieldSplitSubKSP()[0]
+            assert dolfinx_bddc.report(inner).levels[0].subdomains > 1
+    np.testing.assert_allclose(*answers, atol=1e-7)
+
+
+def neo_hookean(chosen, n=32, cell="triangle"):
+    case = square(n, cell)
+    u, weight = fem.Function(space_of(case)), fem.Constant(space_of(case).mesh, 0.0)
+    f = ufl.Identity(len(u)) + ufl.grad(u)
+    log_j = ufl.ln(ufl.det(f))
+    energy = (ufl.inner(f, f) / 2 - log_j + 2 * log_j**2 + weight * u[1]) * ufl.dx(degree=2)
+    chosen = chosen | {"snes_rtol": 1e-9, "snes_linesearch_type": "none"}
+    residual = ufl.derivative(energy, u, case.a.arguments()[0])
+    return NonlinearProblem(residual, u, bcs=case.bcs, petsc_options_prefix=prefix(), petsc_options=chosen), weight
+
+
+@pytest.mark.parametrize("load", [-1.0, 0.4])
+@pytest.mark.parametrize("shape", [(48, "triangle"), (8, "hexahedron")])
+def test_newton_in_tension_and_compression(load, shape):
+    answers = []
+    for chosen in (DIRECT, options()):
+        problem, weight = neo_hookean(chosen, *shape)
+        weight.value = load
+        answers.append(problem.solve().x.array)
+        assert problem.solver.getConvergedReason() > 0
+    assert problem.solver.getLinearSolveIterations() <= 30 * problem.solver.its
+    np.testing.assert_allclose(*answers, atol=1e-7)
+
+
+@pytest.mark.parametrize(("shape", "strain"), [((48, "triangle"), 0.056), ((8, "hexahedron"), 0.038)])
+@pytest.mark.parametrize("extra", [{}, {"levels": 1}])
+def test_a_tangent_at_nine_tenths_of_its_buckling_load(shape, strain, extra):
+    problem, _ = neo_hookean(options(snes_max_it=1, **extra), *shape)
+    problem.u.interpolate(lambda x: -strain * x[: len(problem.u)] * (np.arange(len(problem.u)) == 1)[:, None])
+    problem.solve()
+    assert problem.solver.ksp.getConvergedReason() > 0
+    assert problem.solver.ksp.its <= 30
+
+
+def test_newton_gets_a_warning_and_can_cut_its_step():
+    problem, weight = neo_hookean(options())
+    problem.u.interpolate(lambda x: np.array([0 * x[0], -0.6 * x[1]]))
+    with pytest.warns(RuntimeWarning, match="not positive definite"):
+        problem.solve()
+    assert problem.solver.getConvergedReason() == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
+    problem.u.x.array[:], weight.value = 0, 0.1
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        problem.solve()
+    assert problem.solver.getConvergedReason() > 0
+
+
+@pytest.mark.parametrize("extra", [{}, {"subdomain_size": 50, "levels": 2}])
+def test_changed_coefficients_and_supports(extra):
+    case = square()
+    problem = solves(case, **extra)
+    case.young.interpolate(lambda x: 10 ** (6 * noise(x)))
+    solves(problem)
+    problem.bcs = rollers(space_of(case))
+    solves(problem)
+
+
+def test_only_what_has_changed_is_redone():
+    case = square()
+    problem = solves(case, subdomain_size=50, levels=1)
+    hierarchy = preconditioner_of(problem.solver).hierarchy
+    interiors, factors = hierarchy.levels[0].interiors, hierarchy.levels[0].substructures
+    grouping = hierarchy.levels[1].grouping
+    case.L.constants()[0].value[:] = 3, 4
+    solves(problem)
+    assert hierarchy.levels[0].substructures is factors
+    case.young.x.array[:1] *= 1 + (COMM.rank == 0)
+    case.young.x.scatter_forward()
+    solves(problem)
+    assert hierarchy.levels[0].substructures is not factors
+    assert hierarchy.levels[0].interiors is interiors
+    assert hierarchy.levels[1].grouping is grouping
+
+
+def test_a_reused_preconditioner_solves_the_changed_problem():
+    case = square()
+    problem = solves(case)
+    before = problem.solver.its
+    problem.solver.getPC().setReusePreconditioner(True)
+    case.young.interpolate(lambda x: 1 + 3 * x[0])
+    assert solves(problem).solver.its > before
+
+
+def test_two_live_problems_with_one_prefix_keep_their_own_options():
+    case, shared = square(), prefix().rstrip("_") + "x"
+    problems = [
+        LinearProblem(case.a, case.L, bcs=case.bcs, petsc_options_prefix=shared, petsc_options=options(**extra))
+        for extra in (
+            {"subdomain_size": 50, "coarse_pc_type": "lu"},
+            {"subdomain_size": 500, "coarse_pc_type": "cholesky"},
+        )
+    ]
+    small, large = (dolfinx_bddc.report(solves(p).solver).levels[0].subdomains for p in problems)
+    assert small > 5 * large
+    assert preconditioner_of(problems[0].solver).finest.coarse._ksp.getPC().getType() == "lu"
+    assert PETSc.Options(shared)["pc_bddc_coarse_pc_type"] == "cholesky"

@@ -1,0 +1,221 @@
+"""Stock problems, and the independent truths that the tests hold them to."""
+
+from mpi4py import MPI
+
+import collections
+import contextlib
+import itertools
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import gallery
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+import dolfinx_bddc
+
+COMM = MPI.COMM_WORLD
+ROOT = Path(__file__).parents[1]
+BDDC = {"ksp_type": "cg", "pc_type": "python", "pc_python_type": "dolfinx_bddc.BDDC"}
+DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+_recent = collections.deque(maxlen=4)
+"""A problem takes its solver with it when it goes."""
+_prefixes = (f"test{number}_" for number in itertools.count())
+
+
+def prefix():
+    """DOLFINx leaves a problem's options in the database, so no two may share a prefix."""
+    return next(_prefixes)
+
+
+def options(**extra):
+    """The three options and a tolerance. Other names get `pc_bddc_` unless they are PETSc's."""
+    own = ("ksp_", "snes_", "pc_")
+    named = {k if k.startswith(own) else f"pc_bddc_{k}": v for k, v in extra.items()}
+    return BDDC | {"ksp_rtol": 1e-8, "ksp_max_it": 300} | named
+
+
+def linear(case, subdomains=None, **extra):
+    a, load, bcs = case[:3]
+    problem = petsc.LinearProblem(
+        a, load, bcs=bcs, petsc_options_prefix=prefix(), petsc_options=options(**extra)
+    )
+    if subdomains is not None:
+        dolfinx_bddc.attach(problem.solver, problem.a, bcs, subdomains=subdomains)
+    _recent.append(problem)
+    return problem
+
+
+@contextlib.contextmanager
+def destroying(*objects):
+    yield objects
+    for petsc_object in objects:
+        petsc_object.destroy()
+
+
+def error_against_direct(matrix, b, x):
+    """The relative error of `x`, and the change that refining the direct solution still makes."""
+    ksp = PETSc.KSP().create(matrix.comm)
+    with destroying(ksp, x.duplicate(), x.duplicate(), x.duplicate()) as (_, exact, r, change):
+        ksp.setOperators(matrix)
+        ksp.setType("preonly")
+        ksp.getPC().setType("cholesky")
+        ksp.getPC().setFactorSolverType("mumps")
+        ksp.solve(b, exact)
+        assert ksp.getConvergedReason() > 0
+        matrix.mult(exact, r)
+        r.aypx(-1, b)
+        ksp.solve(r, change)
+        size = exact.norm() or 1.0
+        exact.axpy(-1, x)
+        return exact.norm() / size, change.norm() / size
+
+
+def assert_solved(ksp, b, x, most=30):
+    assert ksp.getConvergedReason() > 0
+    assert ksp.its <= most
+    error, noise = error_against_direct(ksp.getOperators()[0], b, x)
+    assert error <= 1e-6 + 100 * noise
+
+
+def solves(case, most=30, **extra):
+    """Solve a case or a problem, and check it against a direct solve."""
+    problem = case if isinstance(case, petsc.LinearProblem) else linear(case, **extra)
+    problem.solve()
+    assert_solved(problem.solver, problem.b, problem.x, most)
+    return problem
+
+
+@contextlib.contextmanager
+def refusal(pattern):
+    """Expect a `BDDCError`, bare or as the cause of PETSc's, and then a working process."""
+    with pytest.raises((PETSc.Error, dolfinx_bddc.BDDCError)) as caught:
+        yield
+    cause = caught.value.__cause__ if caught.type is PETSc.Error else caught.value
+    assert isinstance(cause, dolfinx_bddc.BDDCError)
+    message = str(cause)
+    del cause, caught
+    assert pytest.RaisesExc(match=pattern).matches(Exception(message)), message
+    assert len(set(COMM.allgather(message))) == 1
+    solves(square(8), subdomain_size=32)
+
+
+def square(n=32, cell="quadrilateral", **arguments):
+    return gallery.elasticity(gallery.unit_box(n, cell), **arguments)
+
+
+def space_of(case):
+    return case[0].arguments()[0].ufl_function_space()
+
+
+def midpoints(domain):
+    """The coordinates of the owned cells' centres, one row for each axis."""
+    dimension = domain.topology.dim
+    cells = np.arange(domain.topology.index_map(dimension).size_local, dtype=np.int32)
+    return mesh.compute_midpoints(domain, dimension, cells).T
+
+
+def blocks(domain, *counts):
+    """Labels of a grid of blocks in the unit box, for each count along a side."""
+    x = midpoints(domain)
+    return [(x * count).astype(int).T @ count ** np.arange(3) for count in counts]
+
+
+def noise(x):
+    """Numbers in [0, 1) that look random, and are the same on every rank."""
+    return np.sin(np.round(x, 9).T @ [12989.8, 78233.1, 37719.7]) * 437.585 % 1
+
+
+def energy_density(u, v, young=1.0):
+    return young * (ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v))) + ufl.div(u) * ufl.div(v))
+
+
+def rollers(space):
+    """Each component is held on the side where its own coordinate is zero, and nothing else."""
+    domain, side = space.mesh, space.mesh.topology.dim - 1
+    conditions = []
+    for axis in range(domain.geometry.dim):
+        facets = mesh.locate_entities_boundary(domain, side, lambda x, i=axis: np.isclose(x[i], 0))
+        dofs = fem.locate_dofs_topological(space.sub(axis), side, facets)
+        conditions.append(fem.dirichletbc(0.0, dofs, space.sub(axis)))
+    return conditions
+
+
+def carved(n, keep, cell="triangle", move=lambda x: x):
+    """The cells of an n by n square whose centres `keep` accepts, with their points moved."""
+    points = np.stack(np.meshgrid(*[np.linspace(0, 1, n + 1)] * 2), axis=-1).reshape(-1, 2)
+    first = ((n + 1) * np.arange(n)[:, None] + np.arange(n)).reshape(-1, 1)
+    cells = first + np.array([0, 1, n + 1, n + 2])
+    cells = cells[keep(points[cells].mean(axis=1).T)]
+    if cell == "triangle":
+        cells = cells[:, [0, 1, 3, 0, 2, 3]].reshape(-1, 3)
+    # Points that the move brings together become one.
+    moved = np.transpose(move(points.T))[cells.ravel()]
+    _, used, cells_flat = np.unique(moved.round(12) + 0.0, axis=0, return_index=True, return_inverse=True)
+    return gallery.from_arrays(moved[used], cells_flat.reshape(cells.shape), cell)
+
+
+def hand_built(case, edit=None, diagonal=1.0, attach=True, **extra):
+    """A `KSP` with its right-hand side and solution, assembled without a problem class."""
+    a, load, bcs = fem.form(case[0]), fem.form(case[1]), case[2]
+    matrix = petsc.assemble_matrix(a, bcs=bcs, diag=diagonal)
+    matrix.assemble()
+    if edit:
+        edit(matrix)
+    b = petsc.assemble_vector(load)
+    b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+    petsc.set_bc(b, bcs)
+    ksp = PETSc.KSP().create(COMM)
+    ksp.setOptionsPrefix(prefix())
+    ksp.setOperators(matrix)
+    for name, value in options(**extra).items():
+        PETSc.Options(ksp.getOptionsPrefix())[name] = value
+    ksp.setFromOptions()
+    if attach:
+        dolfinx_bddc.attach(ksp, a, bcs)
+    return ksp, b, b.duplicate()
+
+
+def dense(apply, like):
+    """The whole matrix of `apply(x, y)`, on every rank."""
+    columns = []
+    with destroying(like.duplicate(), like.duplicate()) as (x, y):
+        for j in range(x.size):
+            x.array_w[:] = np.arange(*x.owner_range) == j
+            apply(x, y)
+            columns.append(y.array_r.copy())
+    return np.concatenate(COMM.allgather(np.transpose(columns)))
+
+
+def launch(*arguments, ranks=1, timeout=300, cwd=ROOT, **environment):
+    """Run Python under mpiexec, away from this process's own MPI, and return what it printed."""
+    beside_python = Path(sys.executable).with_name("mpiexec")
+    launcher = str(beside_python) if beside_python.exists() else "mpiexec"
+    paths = [str(ROOT), str(ROOT / "demos"), str(ROOT / "tests"), os.environ.get("PYTHONPATH")]
+    environment = {
+        "PYTHONPATH": os.pathsep.join(filter(None, paths)),
+        "MPIEXEC_TIMEOUT": str(timeout),
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE": str(int(ranks > (os.cpu_count() or 1))),
+        "OPENBLAS_NUM_THREADS": "1",
+    } | environment
+    return subprocess.run(
+        [launcher, "-n", str(ranks), sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        timeout=timeout + 10,
+        check=False,
+    )
+
+
+def output_of(*arguments, **keywords):
+    result = launch(*arguments, **keywords)
+    assert result.returncode == 0, result.stdout[-4000:] + result.stderr[-4000:]
+    return result.stdout
