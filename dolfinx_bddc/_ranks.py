@@ -30,7 +30,7 @@ def private_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
 
 @contextmanager
 def collectively(comm: MPI.Intracomm) -> Iterator[None]:
-    """Run a block that does not communicate, and raise its error on every rank."""
+    """Raise a block's error on every rank. No rank may leave it while others wait within it."""
     failure: BDDCError | None = None
     try:
         yield

@@ -2,13 +2,15 @@
 
 from mpi4py import MPI
 
+import gc
 import os
 import sys
 
 import pytest
+import support
 from hypothesis import HealthCheck, Phase, settings
 
-# All ranks must draw the same examples, and a failure on one must not start shrinking there alone.
+# All ranks must draw the same examples, so a failure on one must not start shrinking there alone.
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -16,9 +18,19 @@ settings.register_profile(
     deadline=None,
     max_examples=int(os.environ.get("BDDC_EXAMPLES", 40)),
     suppress_health_check=list(HealthCheck),
-    phases=[Phase.generate] if MPI.COMM_WORLD.size > 1 else [Phase.generate, Phase.shrink],
+    phases=[Phase.generate],
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def release_communicators():
+    """MPICH has only 2,048, and each mesh and undestroyed PETSc object holds some."""
+    yield
+    while support.hand_built_objects:
+        support.hand_built_objects.pop().destroy()
+    if MPI.COMM_WORLD.size > 1:
+        gc.collect()
 
 
 def pytest_collection_modifyitems(items):

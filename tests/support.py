@@ -26,6 +26,8 @@ BDDC = {"ksp_type": "cg", "pc_type": "python", "pc_python_type": "dolfinx_bddc.B
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 _recent = collections.deque(maxlen=4)
 """A problem takes its solver with it when it goes."""
+hand_built_objects = []
+"""For `conftest.py` to destroy after each test."""
 _prefixes = (f"test{number}_" for number in itertools.count())
 
 
@@ -48,7 +50,6 @@ def linear(case, subdomains=None, **extra):
     )
     if subdomains is not None:
         dolfinx_bddc.attach(problem.solver, problem.a, bcs, subdomains=subdomains)
-    _recent.append(problem)
     return problem
 
 
@@ -89,6 +90,7 @@ def solves(case, most=30, **extra):
     problem = case if isinstance(case, petsc.LinearProblem) else linear(case, **extra)
     problem.solve()
     assert_solved(problem.solver, problem.b, problem.x, most)
+    _recent.append(problem)
     return problem
 
 
@@ -179,7 +181,8 @@ def hand_built(case, edit=None, diagonal=1.0, attach=True, **extra):
     ksp.setFromOptions()
     if attach:
         dolfinx_bddc.attach(ksp, a, bcs)
-    return ksp, b, b.duplicate()
+    hand_built_objects.extend([ksp, matrix, b, x := b.duplicate()])
+    return ksp, b, x
 
 
 def dense(apply, like):

@@ -70,7 +70,8 @@ def choose(
     layout, sizes, is_owned = interface.layout, interface.sizes, interface.is_owned
     averaged = _averaged_components(interface, components, settings)
     rules = Rules(
-        settings.adaptive_threshold,
+        # No eigenvalue is below 1, so τ = 1 makes every unknown a coarse one, rounding or not.
+        settings.adaptive_threshold if settings.adaptive_threshold > 1 else 0.0,
         settings.adaptive_nmax,
         settings.use_deluxe_scaling,
         is_owned,

@@ -1,5 +1,7 @@
 """The last coarse problem, assembled and handed to a PETSc `KSP`."""
 
+from mpi4py import MPI
+
 import functools
 from collections.abc import Callable
 
@@ -15,6 +17,12 @@ from .._kernels.cells import list_triplets
 from .._kernels.multifrontal import Stiffness
 from .._ranks import Route, collectively, rank_offsets
 
+_ONE_RANK = 50_000
+"""A problem up to this size is solved on one rank. That takes fewer messages, and gives the same
+bits in every run, which parallel MUMPS does not."""
+
+_NEGATIVE_PIVOTS = 12
+
 _blas = functools.cache(ThreadpoolController)
 
 
@@ -29,43 +37,43 @@ class DirectSolver:
     ) -> None:
         comm, dofs = elements.comm, elements.element_dofs()
         PETSc.garbage_cleanup(comm)
-        numbers, owned, self._size = _global_numbers(elements)
-        if self._size == 0:
-            return
-        matrix = PETSc.Mat().create(comm)
-        matrix.setSizes([(owned, self._size)] * 2)
-        matrix.setType("aij")
+        numbers, offsets = _global_numbers(elements)
+        size, solver_comm = int(offsets[-1]), comm
+        if size <= _ONE_RANK:
+            offsets[1:], solver_comm = size, MPI.COMM_SELF
+        holders = np.searchsorted(offsets, numbers, side="right") - 1
+        self._route = Route.to(comm, holders[dofs.entries])
+        self._rows = self._route.send(numbers[dofs.entries]) - offsets[comm.rank]
+
         with collectively(comm):
             local = _assemble_locally(dofs, stiffness.matrices, len(numbers))
-        matrix.setPreallocationCOO(numbers[local.row], numbers[local.col])
-        matrix.setValuesCOO(local.data)
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
-        self._x, self._b = matrix.createVecs()
-        self._torn = PETSc.Vec().createSeq(len(dofs.entries), comm=PETSc.COMM_SELF)
-        places = PETSc.IS().createGeneral(numbers[dofs.entries], comm=PETSc.COMM_SELF)
-        self._scatter = PETSc.Scatter().create(self._x, places, self._torn, None)
-        self._ksp = _factor(matrix, configure)
+        to_row = Route.to(comm, holders[local.row])
+        triplets = [to_row.send(a) for a in (numbers[local.row], numbers[local.col], local.data)]
+        owned = int(offsets[comm.rank + 1] - offsets[comm.rank])
+        self._ksp = None
+        with collectively(comm), _blas().limit(limits=1):
+            if owned or size > _ONE_RANK:
+                matrix = _matrix(solver_comm, (owned, size), *triplets)
+                self._ksp, (self._x, self._b) = _factor(matrix, configure), matrix.createVecs()
 
     def solve(self, residual: Floats) -> Floats:
-        if self._size == 0:
-            return residual
-        self._torn.array_w[:] = residual
-        self._b.zeroEntries()
-        self._scatter.scatter(self._torn, self._b, addv=True, mode=PETSc.ScatterMode.REVERSE)
-        with _blas().limit(limits=1):
-            self._ksp.solve(self._b, self._x)
-        self._scatter.scatter(self._x, self._torn)
-        return self._torn.array_r.copy()
+        values = self._route.send(residual)
+        if self._ksp is not None:
+            self._b.array_w[:] = np.bincount(self._rows, values, self._b.local_size)
+            with _blas().limit(limits=1):
+                self._ksp.solve(self._b, self._x)
+            values = self._x.array_r[self._rows]
+        return self._route.back(values)
 
 
-def _global_numbers(elements: Elements) -> tuple[Ints, int, int]:
-    """Number the dofs at their nodes' homes. Also count those here, and all."""
+def _global_numbers(elements: Elements) -> tuple[Ints, Ints]:
+    """Number the dofs at their nodes' homes, and say where each home's numbers start."""
     route, sizes = Route.to(elements.comm, elements.nodes.homes), np.diff(elements.node_offsets)
     _, first, which = np.unique(route.send(elements.nodes.ids), return_index=True, return_inverse=True)
     starts = offsets_of(route.send(sizes)[first])
     offsets = rank_offsets(elements.comm, starts[-1])
     numbers = ranges(route.back(offsets[elements.comm.rank] + starts[which]), sizes)
-    return numbers.astype(PETSc.IntType), int(starts[-1]), int(offsets[-1])
+    return numbers.astype(PETSc.IntType), offsets
 
 
 def _assemble_locally(dofs: Ragged, matrices: Floats, size: int) -> scipy.sparse.coo_array:
@@ -75,6 +83,16 @@ def _assemble_locally(dofs: Ragged, matrices: Floats, size: int) -> scipy.sparse
     whole = (half + half.T).tocoo()
     whole.data[whole.row == whole.col] /= 2
     return whole
+
+
+def _matrix(comm: MPI.Intracomm, size: tuple[int, int], rows: Ints, columns: Ints, values: Floats) -> PETSc.Mat:
+    matrix = PETSc.Mat().create(comm)
+    matrix.setSizes([size, size])
+    matrix.setType("aij")
+    matrix.setPreallocationCOO(rows, columns)
+    matrix.setValuesCOO(values)
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    return matrix
 
 
 def _factor(matrix: PETSc.Mat, configure: Callable[[PETSc.KSP], None]) -> PETSc.KSP:
@@ -88,17 +106,14 @@ def _factor(matrix: PETSc.Mat, configure: Callable[[PETSc.KSP], None]) -> PETSc.
     else:
         pc.setType("redundant")
     try:
-        with _blas().limit(limits=1):
-            configure(ksp)
+        configure(ksp)
     except PETSc.Error as error:
         raise BDDCError(
             f"The coarse solver cannot be set up. Check the pc_bddc_coarse_ options.\n{error}"
         ) from error
+    if pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
+        raise BDDCError("The coarse solver ran out of memory. Lower pc_bddc_coarse_eqs_limit.")
     is_mumps = pc.getType() == "cholesky" and pc.getFactorSolverType() == "mumps"
-    with collectively(matrix.comm.tompi4py()):
-        if pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
-            raise BDDCError("The coarse solver ran out of memory. Lower pc_bddc_coarse_eqs_limit.")
-        negative_pivots = pc.getFactorMatrix().getMumpsInfog(12) if is_mumps else 0
-        if pc.getFailedReason() or negative_pivots:
-            raise BreakdownError("the coarse problem")
+    if pc.getFailedReason() or (is_mumps and pc.getFactorMatrix().getMumpsInfog(_NEGATIVE_PIVOTS)):
+        raise BreakdownError("the coarse problem")
     return ksp

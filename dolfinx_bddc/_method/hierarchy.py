@@ -46,17 +46,17 @@ class Hierarchy:
         a breakdown there proves nothing, and is tried again with τ nearer to 1.
         """
         threshold, finest = self._settings.adaptive_threshold, self.levels[0]
-        is_small = self._comm.allreduce(len(finest.interface.dofs)) < _CHEAP_INTERFACE
-        for _ in range(4 if is_small else 2):
+        thresholds = [threshold, *(1 + (min(threshold, 4) - 1) / cut for cut in (4, 16))]
+        if self._comm.allreduce(len(finest.interface.dofs)) < _CHEAP_INTERFACE:
+            thresholds.append(1.0)
+        for threshold in thresholds:
             try:
-                return self._add_levels(stiffness, threshold)
+                return self.add_levels(stiffness, threshold)
             except BreakdownError:
-                if not finest.is_indefinite:
+                if not finest.is_indefinite or threshold == thresholds[-1]:
                     raise
-            threshold = 1 + (min(threshold, 4) - 1) / 4
-        return self._add_levels(stiffness, threshold)
 
-    def _add_levels(self, stiffness: Stiffness, threshold: float) -> None:
+    def add_levels(self, stiffness: Stiffness, threshold: float) -> None:
         """The paper's set-up algorithm."""
         self.release()
         level = self.levels[0]

@@ -44,6 +44,7 @@ class Probe:
 
     def __init__(self, space: Space, matrix: Matrix, diagonal: Floats) -> None:
         self._space, self.diagonal = space, diagonal
+        self._is_partial = matrix.reaches_other_ranks()
         with np.errstate(all="ignore"):
             self._scale = 1 / np.sqrt(np.abs(self.diagonal))
             self._scale[~np.isfinite(self._scale)] = 1.0
@@ -84,8 +85,9 @@ class Probe:
                 what = "cells of zero stiffness leave nodes unattached"
                 raise free_motions_error(count, what, space.locate(is_zero.argmax()))
 
-    def looks_clamped(self) -> Flags:
-        return np.abs(self._coupled) * self._scale < 1e-15
+    def odd_rows(self) -> Flags:
+        """Those that look clamped, and those that the interiors' elimination does not see whole."""
+        return (np.abs(self._coupled) * self._scale < 1e-15) | self._is_partial
 
     def compare(self, matrices: forms.CellMatrices, is_free: Flags, is_covered: Flags) -> tuple[Ints, Floats, bool]:
         """Check the clamped rows, and those for which all cells' matrices are given.

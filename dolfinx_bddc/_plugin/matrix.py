@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from .._arrays import Floats
+from .._arrays import Flags, Floats
 from .._errors import BDDCError
 from .._kernels.cells import checksum
 from .._kernels.multifrontal import Csr
@@ -79,6 +79,11 @@ class Matrix:
     def fingerprint(self) -> tuple[int, ...]:
         """Changes when a value on this rank does."""
         return tuple(checksum(block.values.view(np.uint64)) for block in self._blocks)
+
+    def reaches_other_ranks(self) -> Flags:
+        """The rows that have a column on another rank."""
+        offsets = self._blocks[-1].offsets
+        return (offsets[1:] > offsets[:-1]) & (len(self._blocks) > 1)
 
     def diagonal(self) -> Floats:
         return self._lend(self._matrix.getDiagonal)

@@ -100,7 +100,8 @@ def refuse_free_motions(
     np.divide(table, largest, out=table, where=largest > 0)
     weights = np.abs(forms.multiply(space, cells, zeros)[1]) + has_spring
     try:
-        hierarchy.set_up(Stiffness(*cells, np.arange(space.owned), has_spring + 1e-14 * weights))
+        springs = np.arange(space.owned), has_spring + 1e-14 * weights
+        hierarchy.add_levels(Stiffness(*cells, *springs), threshold=3.0)
     except BreakdownError:
         return
 

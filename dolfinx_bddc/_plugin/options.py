@@ -103,6 +103,9 @@ class Options:
         """Set up the coarse solver with its options in the database, and leave that as it was."""
         database = PETSc.Options(self.prefix)
         ours = {name: text for name, text in self.typed.items() if name.startswith(_COARSE)}
+        if ksp.comm.size == 1:
+            # Minimum fill: the graph orderings that MUMPS prefers differ from run to run.
+            ours.setdefault(_COARSE + "mat_mumps_icntl_7", "2")
         present = {name: database.getString(name, "") for name in ours if name in database}
         changed = [name for name in ours if present.get(name) != ours[name]]
         try:

@@ -156,13 +156,13 @@ class Preconditioner:
         is_covered = np.zeros(space.size // space.block_size, bool)
         is_covered[self.finest.interface.nodes.entries] = True
         is_covered[:: max(1, len(is_covered) // 256)] = True
-        is_covered[np.flatnonzero(probe.looks_clamped() & is_free[: space.owned]) // space.block_size] = True
+        is_covered[np.flatnonzero(probe.odd_rows() & is_free[: space.owned]) // space.block_size] = True
         # A ghost's owner checks it against the cells of all ranks.
         return space.spread(is_covered.repeat(space.block_size)[: space.owned])[:: space.block_size].copy()
 
     def _refuse_free_motions(self, source: Source, diagonal: Floats, pinned: Ints) -> None:
         with collectively(self._comm):
             cells = forms.evaluate(source.form, self.space, np.ones(self.space.cell_count, bool))
-        settings = replace(self.settings, adaptive_threshold=3.0, adaptive_nmax=sys.maxsize, monitor=False)
+        settings = replace(self.settings, adaptive_nmax=sys.maxsize, monitor=False)
         hierarchy = Hierarchy(self.finest.elements, self.finest.grouping, self._is_given, settings)
         motions.refuse_free_motions(self.space, cells, diagonal, pinned, hierarchy)

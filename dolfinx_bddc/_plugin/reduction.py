@@ -97,6 +97,7 @@ class Reduction:
         operator, matrix = ksp.getOperators()
         if operator.getType() == "python" and operator.getPythonContext() is self:
             ksp.getPC().setOperators(matrix, matrix)
+            operator.destroy()  # Merely dropped, it would wait for a clean-up that never comes.
         ksp.setInitialGuessNonzero(self._had_guess)
 
     def _read(self, vector: PETSc.Vec) -> Floats:

@@ -100,6 +100,11 @@ def test_face_averages_in_3d():
     assert sizes[0] < sizes[1] == 6 * 3 + 6 * 3
 
 
+def test_a_large_coarse_problem_is_spread_over_the_ranks():
+    problem = solves(square(200), subdomain_size=8, levels=0, adaptive_threshold=1)
+    assert preconditioner_of(problem.solver).finest.coarse._ksp.comm.size == problem.A.comm.size
+
+
 def test_levels_are_added_until_the_coarse_problem_is_small():
     problem = solves(square(48), subdomain_size=32, coarse_eqs_limit=60, coarsening_ratio=4)
     sizes = [level.coarse_size for level in dolfinx_bddc.report(problem.solver).levels]

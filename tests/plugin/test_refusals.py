@@ -143,7 +143,7 @@ def test_the_wrong_conditions_or_form(n):
         assert x.min()[1] == x.max()[1] == 7.0
 
 
-@pytest.mark.parametrize("pair", [(0.3, 0.7), (0.13, 0.17)])
+@pytest.mark.parametrize("pair", [(0.3, 0.7), (0.2, 0.9), (0.13, 0.17)])
 def test_a_multi_point_constraint(pair):
     def tie(matrix):
         rows = [int(share * matrix.size[0]) for share in pair]

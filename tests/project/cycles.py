@@ -1,0 +1,62 @@
+"""Create, solve and destroy many problems, then solve one many times. Print what that used up."""
+
+from mpi4py import MPI
+
+import gc
+import json
+import sys
+from pathlib import Path
+
+import support
+from dolfinx.fem.petsc import LinearProblem
+
+
+def spare_communicators():
+    """MPICH has 2,048 in all."""
+    made = []
+    try:
+        while len(made) < 2100:
+            made.append(MPI.COMM_SELF.Dup())
+    except MPI.Exception:
+        pass
+    for comm in made:
+        comm.Free()
+    return len(made)
+
+
+def use(action, count):
+    """The growth in resident bytes, and the loss of communicators, after a warm-up."""
+    readings = []
+    for repeats in (count // 5, count):
+        for _ in range(repeats):
+            action()
+        gc.collect()
+        resident = 4096 * int(Path("/proc/self/statm").read_text().split()[1])
+        readings.append((resident, spare_communicators()))
+    return readings[1][0] - readings[0][0], readings[0][1] - readings[1][1]
+
+
+def cycle():
+    a, load, bcs, _ = support.square(8)
+    chosen = support.options(subdomain_size=20, levels=1)
+    problem = LinearProblem(a, load, bcs=bcs, petsc_options_prefix="cycle_", petsc_options=chosen)
+    problem.solve()
+    assert problem.solver.getConvergedReason() > 0
+
+
+def main(cycles, solves):
+    case = support.square(32)
+    problem = support.linear(case, subdomain_size=50, levels=1)
+
+    def solve_again():
+        case.young.x.array[:] *= 1.001
+        problem.solve()
+        assert problem.solver.getConvergedReason() > 0
+
+    used = {"cycles": use(cycle, cycles), "solves": use(solve_again, solves)}
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps(used))
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))
