@@ -12,12 +12,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import solvers
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 sys.path.append(str(Path(__file__).parents[1] / "demos"))
 import gallery
+import solvers
 
 COMM = MPI.COMM_WORLD
 
@@ -34,7 +34,10 @@ def run(script: str, job: dict[str, Any], ranks: int = 1, patience: float = 3600
         except subprocess.TimeoutExpired:
             process.send_signal(signal.SIGTERM)
             return {"failure": "timed out"}
-    return {"failure": "failed"} if process.returncode else json.loads(output.splitlines()[-1])
+    results = [line for line in output.splitlines() if line.startswith("{")]
+    if process.returncode in (signal.SIGALRM, 128 + signal.SIGALRM):
+        return {"failure": "over the time limit"}
+    return json.loads(results[-1]) if results else {"failure": "failed"}
 
 
 def _resident(field: str) -> int:
@@ -101,8 +104,8 @@ def _fingerprint(linear: petsc.LinearProblem) -> list[float]:
     return COMM.allreduce(local).tolist()
 
 
-def main(problem: str, size: int, solver: str, limit: float, again: bool, parameters: dict) -> None:
-    made = gallery.PROBLEMS[problem](size, **parameters)
+def main(problem: str, size: int, solver: str, limit: float, again: bool) -> None:
+    made = gallery.PROBLEMS[problem](size)
     linear = assembled(solver, made)
     result = solve(linear, limit)
     result["answer"] = _fingerprint(linear)

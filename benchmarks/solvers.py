@@ -4,7 +4,7 @@ from mpi4py import MPI  # noqa: F401
 
 from typing import Any
 
-import numpy as np
+import gallery
 from dolfinx import fem
 from petsc4py import PETSc
 
@@ -56,12 +56,4 @@ def prepare(solver: str, matrix: PETSc.Mat, space: fem.FunctionSpace) -> None:
         matrix.fixISLocalEmpty(True)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
     if OPTIONS[solver]["ksp_type"] == "cg":
-        matrix.setNearNullSpace(_rigid_modes(matrix, space))
-
-
-def _rigid_modes(matrix: PETSc.Mat, space: fem.FunctionSpace) -> PETSc.NullSpace:
-    points = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local]
-    coordinates = matrix.createVecRight()
-    coordinates.setBlockSize(space.mesh.geometry.dim)
-    coordinates.array_w[:] = np.ravel(points[:, : space.mesh.geometry.dim])
-    return PETSc.NullSpace().createRigidBody(coordinates)
+        matrix.setNearNullSpace(gallery.rigid_modes(space))

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.spatial
 import ufl
 from dolfinx import fem, mesh
+from petsc4py import PETSc
 
 Field = Callable[[np.ndarray], np.ndarray]
 
@@ -52,6 +53,14 @@ def elasticity(
     return Problem(a, load, [fem.dirichletbc(np.zeros(dimension), dofs, space)], modulus)
 
 
+def rigid_modes(space: fem.FunctionSpace) -> PETSc.NullSpace:
+    """Translations and rotations, which multigrid must be given. BDDC needs none."""
+    dimension = space.mesh.geometry.dim
+    points = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local, :dimension]
+    vector = PETSc.Vec().createWithArray(points.flatten(), bsize=dimension, comm=MPI.COMM_WORLD)
+    return PETSc.NullSpace().createRigidBody(vector)
+
+
 def unit_box(n: int, cell: str) -> mesh.Mesh:
     """The unit square or cube, with `n` cells along each side."""
     if cell in ("triangle", "quadrilateral"):
@@ -63,7 +72,9 @@ def from_arrays(points: np.ndarray, cells: np.ndarray, cell: str, degree: int = 
     """Distribute rank 0's mesh."""
     kept = slice(None if MPI.COMM_WORLD.rank == 0 else 0)
     element = basix.ufl.element("Lagrange", cell, degree, shape=(points.shape[1],))
-    return mesh.create_mesh(MPI.COMM_WORLD, cells[kept].astype(np.int64), ufl.Mesh(element), points[kept])
+    return mesh.create_mesh(
+        MPI.COMM_WORLD, cells[kept].astype(np.int64), ufl.Mesh(element), points[kept]
+    )
 
 
 def unstructured(n: int) -> mesh.Mesh:

@@ -159,7 +159,9 @@ def carved(n, keep, cell="triangle", move=lambda x: x):
         cells = cells[:, [0, 1, 3, 0, 2, 3]].reshape(-1, 3)
     # Points that the move brings together become one.
     moved = np.transpose(move(points.T))[cells.ravel()]
-    _, used, cells_flat = np.unique(moved.round(12) + 0.0, axis=0, return_index=True, return_inverse=True)
+    _, used, cells_flat = np.unique(
+        moved.round(12) + 0.0, axis=0, return_index=True, return_inverse=True
+    )
     return gallery.from_arrays(moved[used], cells_flat.reshape(cells.shape), cell)
 
 

@@ -44,7 +44,9 @@ def check_form(form: fem.Form) -> None:
     if test.element.signature != trial.element.signature or test.mesh is not trial.mesh:
         raise BDDCError("The form is not symmetric: its test and trial spaces differ.")
     if test.mesh is not form.mesh:
-        raise BDDCError("A form over another mesh than that of its function space is not supported.")
+        raise BDDCError(
+            "A form over another mesh than that of its function space is not supported."
+        )
     if test.element.needs_dof_transformations:
         raise BDDCError("Elements with dof transformations are not supported. Use Lagrange.")
 

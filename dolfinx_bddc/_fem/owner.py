@@ -59,7 +59,9 @@ def find_source(pc: PETSc.PC, problems: Sequence[weakref.ref]) -> Source:
     )
 
 
-def _matching_blocks(form: Any, whole: PETSc.Mat, matrix: PETSc.Mat, is_split: bool) -> Iterator[Any]:
+def _matching_blocks(
+    form: Any, whole: PETSc.Mat, matrix: PETSc.Mat, is_split: bool
+) -> Iterator[Any]:
     if not isinstance(form, Sequence):
         if whole == matrix:
             yield form

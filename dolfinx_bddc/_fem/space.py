@@ -83,8 +83,13 @@ class Space:
         is_exposed = np.arange(self._node_count) >= owned
         is_exposed[self._ghosted] = True
         with collectively(self.comm):
-            if len(self._ghosted) and not np.isin(self._ghosted, cell_nodes.entries, kind="table").all():
-                raise BDDCError("A mesh whose dofs are owned away from their cells is not supported.")
+            if (
+                len(self._ghosted)
+                and not np.isin(self._ghosted, cell_nodes.entries, kind="table").all()
+            ):
+                raise BDDCError(
+                    "A mesh whose dofs are owned away from their cells is not supported."
+                )
         nodes = Nodes(
             ids=np.append(np.arange(*self._map.local_range), self._map.ghosts),
             homes=np.append(np.full(owned, self.comm.rank, np.int32), self._map.owners),
@@ -96,7 +101,14 @@ class Space:
         components = np.tile(np.arange(self.block_size, dtype=np.int8), self._node_count)
         dimension = self.mesh.topology.dim
         return Elements(
-            self.comm, dimension, cell_nodes, self._boxes(), nodes, node_offsets, components, is_free
+            self.comm,
+            dimension,
+            cell_nodes,
+            self._boxes(),
+            nodes,
+            node_offsets,
+            components,
+            is_free,
         )
 
     def _boundary_nodes(self) -> Flags:
@@ -115,11 +127,15 @@ class Space:
     def _boxes(self) -> Boxes:
         """In units of the whole mesh's size, from its lowest corner, so that floats suffice."""
         x: Floats = self.mesh.geometry.x
-        extremes = np.array([[x[:, i].min(initial=np.inf), -x[:, i].max(initial=-np.inf)] for i in range(3)])
+        extremes = np.array(
+            [[x[:, i].min(initial=np.inf), -x[:, i].max(initial=-np.inf)] for i in range(3)]
+        )
         self.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MIN)
         points = ((x - extremes[:, 0]) / -extremes.sum(axis=1).min()).astype(np.float32)
         boxes = np.empty((self.cell_count, 6), np.float32)
-        enclose(_uniform(np.array(cell_points(self.mesh.geometry)[: self.cell_count])), points, 0, boxes)
+        enclose(
+            _uniform(np.array(cell_points(self.mesh.geometry)[: self.cell_count])), points, 0, boxes
+        )
         return boxes
 
 
@@ -129,5 +145,7 @@ def _uniform(table: Indices) -> Ragged:
 
 def partition_graph(links: Ragged, parts: int) -> Indices:
     """Partition on this rank alone, with whichever library DOLFINx was built with."""
-    adjacency = cpp.graph.AdjacencyList_int64(links.entries.astype(np.int64), links.offsets.astype(np.int32))
+    adjacency = cpp.graph.AdjacencyList_int64(
+        links.entries.astype(np.int64), links.offsets.astype(np.int32)
+    )
     return np.array(graph.partitioner()(MPI.COMM_SELF, parts, adjacency, False).array, np.int32)

@@ -113,7 +113,10 @@ def enclose(members: Ragged, corners: Boxes, high_column: int, boxes: Boxes) -> 
         x0 = y0 = z0 = np.float32(np.inf)
         x1 = y1 = z1 = np.float32(-np.inf)
         for i in range(members.offsets[row], members.offsets[row + 1]):
-            low, high = at(corners, members.entries[i], 0), at(corners, members.entries[i], high_column)
+            low, high = (
+                at(corners, members.entries[i], 0),
+                at(corners, members.entries[i], high_column),
+            )
             x0, y0, z0 = min(x0, low[0]), min(y0, low[1]), min(z0, low[2])
             x1, y1, z1 = max(x1, high[0]), max(y1, high[1]), max(z1, high[2])
         box = at(boxes, row, 0)

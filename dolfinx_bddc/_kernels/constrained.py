@@ -14,8 +14,17 @@ from .dense import eliminate, mirror, multiply_add, pack, select
 from .jit import inline, kernel, routine
 from .layout import Layout, glob_size
 from .simd import Pointer, after, at, block, matrix, take
-from .vectors import axpy, backward, combine_rows, copy, dot, fill, forward, multiply_factored
-from .vectors import packed_row
+from .vectors import (
+    axpy,
+    backward,
+    combine_rows,
+    copy,
+    dot,
+    fill,
+    forward,
+    multiply_factored,
+    packed_row,
+)
 
 _SINGULAR = 1e13
 """A local problem that amplifies a load by more, relative to its diagonal, needs another corner."""
@@ -39,7 +48,9 @@ class Constrained(NamedTuple):
 
 
 @routine
-def _exchange(z: Floats, diagonal: Pointer, places: Indices, first_place: int, pivots: Ints) -> None:
+def _exchange(
+    z: Floats, diagonal: Pointer, places: Indices, first_place: int, pivots: Ints
+) -> None:
     """Turn constraints into the rows of B that differ from the identity's, and list which."""
     count, n = z.shape
     for r in range(count):
@@ -81,7 +92,13 @@ def _basis_times(a: Floats, z: Floats, pivots: Ints, free: Pointer) -> None:
 
 @routine
 def _flag_weak(
-    factor: Pointer, duals: int, size: int, index: Ints, diagonal: Pointer, weak: Pointer, x: Pointer
+    factor: Pointer,
+    duals: int,
+    size: int,
+    index: Ints,
+    diagonal: Pointer,
+    weak: Pointer,
+    x: Pointer,
 ) -> None:
     """Flag the unknowns of tiny pivots, and the one that moves most if a load moves any far."""
     for i in range(duals):
@@ -128,7 +145,10 @@ def factor_constrained(
         for k in range(layout.sides.offsets[s], layout.sides.offsets[s + 1]):
             glob = layout.glob_of[layout.sides.entries[k]]
             n, count = glob_size(layout, glob), problems.counts[glob]
-            z, pivots = matrix(basis, count, n), problems.replaced[problems.coarse_offsets[s] + place - duals :]
+            z, pivots = (
+                matrix(basis, count, n),
+                problems.replaced[problems.coarse_offsets[s] + place - duals :],
+            )
             copy(count * n, at(problems.rows, problems.row_offsets[glob]), basis)
             _exchange(z, after(diagonal, first), problems.places[start + first :], place, pivots)
             if 0 < count < n:
@@ -152,7 +172,9 @@ def factor_constrained(
 
 
 @kernel
-def solve_forward(layout: Layout, problems: Constrained, torn: Floats, coarse: Floats, work: Floats) -> None:
+def solve_forward(
+    layout: Layout, problems: Constrained, torn: Floats, coarse: Floats, work: Floats
+) -> None:
     """`torn = U⁻ᵀ Bᵀ torn`, whose coarse part is also copied out: the coarse residual."""
     share, basis, done = at(work, 0), at(problems.bases, 0), 0
     for s in range(len(layout.torn_offsets) - 1):
@@ -175,12 +197,19 @@ def solve_forward(layout: Layout, problems: Constrained, torn: Floats, coarse: F
 
 
 @kernel
-def solve_backward(layout: Layout, problems: Constrained, torn: Floats, coarse: Floats, work: Floats) -> None:
+def solve_backward(
+    layout: Layout, problems: Constrained, torn: Floats, coarse: Floats, work: Floats
+) -> None:
     """`torn = B U⁻¹ torn`, after its coarse part is replaced by the coarse solution."""
     y, basis = at(work, 0), at(problems.bases, len(problems.bases))
     for s in range(len(layout.torn_offsets) - 2, -1, -1):
         start, size, duals = _sizes(layout, problems, s)
-        x, places, first, pivot = at(torn, start), at(problems.places, start), size, problems.coarse_offsets[s + 1]
+        x, places, first, pivot = (
+            at(torn, start),
+            at(problems.places, start),
+            size,
+            problems.coarse_offsets[s + 1],
+        )
         copy(size - duals, at(coarse, problems.coarse_offsets[s]), after(x, duals))
         backward(at(problems.factors, layout.schur_offsets[s]), duals, size, x)
         for i in range(size):
@@ -191,11 +220,15 @@ def solve_backward(layout: Layout, problems: Constrained, torn: Floats, coarse: 
             n, count = glob_size(layout, glob), problems.counts[glob]
             first, basis, pivot = first - n, after(basis, -count * n), pivot - count
             for i in range(count if count < n else 0):
-                x[first + problems.replaced[pivot + i]] = dot(n, after(basis, i * n), after(y, first))
+                x[first + problems.replaced[pivot + i]] = dot(
+                    n, after(basis, i * n), after(y, first)
+                )
 
 
 @kernel
-def multiply_schur(layout: Layout, problems: Constrained, u: Floats, r: Floats, work: Floats) -> None:
+def multiply_schur(
+    layout: Layout, problems: Constrained, u: Floats, r: Floats, work: Floats
+) -> None:
     """`r += S u`, through the factors: S = B⁻ᵀ UᵀU B⁻¹, and B⁻¹ evaluates the constraints."""
     for s in range(len(layout.torn_offsets) - 1):
         start, size, duals = _sizes(layout, problems, s)
@@ -206,7 +239,10 @@ def multiply_schur(layout: Layout, problems: Constrained, u: Floats, r: Floats, 
             for k in range(layout.sides.offsets[s], layout.sides.offsets[s + 1]):
                 glob = layout.glob_of[layout.sides.entries[k]]
                 n, count = glob_size(layout, glob), problems.counts[glob]
-                rows, places = at(problems.rows, problems.row_offsets[glob]), at(problems.places, first)
+                rows, places = (
+                    at(problems.rows, problems.row_offsets[glob]),
+                    at(problems.places, first),
+                )
                 if is_gathering:
                     source = at(u, layout.glob_offsets[glob])
                     for i in range(n):

@@ -4,12 +4,20 @@ Rows are contiguous. Of a symmetric matrix only the upper triangle is read, and 
 be overwritten. A Cholesky factor U keeps reciprocals on its diagonal.
 """
 
-import numpy as np
-
 from .._arrays import Floats, Ints
 from .jit import routine
-from .simd import LANES, Pointer, after, at, block, factor_tile, full_tile, narrow_tile, substitute_tile
-from .simd import wide_tile
+from .simd import (
+    LANES,
+    Pointer,
+    after,
+    at,
+    block,
+    factor_tile,
+    full_tile,
+    narrow_tile,
+    substitute_tile,
+    wide_tile,
+)
 from .vectors import axpy, copy, fill, packed_row
 
 _DEPTH, _WIDTH = 96, 512

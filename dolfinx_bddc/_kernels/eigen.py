@@ -76,7 +76,13 @@ def eigenvectors(a: Floats, bands: Floats, found: Floats, free: Pointer, integer
     integers[0], integers[1], integers[2] = size, count, found.strides[0] >> 3
     for i in range(count):
         integers[4 + i] = 1
-    n, m, step, info, blocks = at(integers, 0), at(integers, 1), at(integers, 2), at(integers, 3), at(integers, 4)
+    n, m, step, info, blocks = (
+        at(integers, 0),
+        at(integers, 1),
+        at(integers, 2),
+        at(integers, 3),
+        at(integers, 4),
+    )
     d, e, values = at(bands, 0, 0), at(bands, 1, 0), at(bands, 2, 0)
     scratch, failed = at(integers, 4 + size), at(integers, 4 + 2 * size)
     _dstein(n, d, e, m, values, blocks, n, at(found, 0, 0), step, free, scratch, failed, info)

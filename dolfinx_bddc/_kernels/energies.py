@@ -160,7 +160,16 @@ def record_energies(
             for i in range(size):
                 shifted[packed_row(size, i)] += shift * diagonal[i]
             if _free_energies(
-                layout, records, sides, targets[:count], at(shifted, 0), size, work, starts, stack, index
+                layout,
+                records,
+                sides,
+                targets[:count],
+                at(shifted, 0),
+                size,
+                work,
+                starts,
+                stack,
+                index,
             ):
                 largest = max(largest, shift)
                 break

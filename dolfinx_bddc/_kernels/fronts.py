@@ -93,7 +93,9 @@ def _merge(entries: Indices, i: int, i_stop: int, j: int, j_stop: int, least: in
 
 
 @kernel
-def find_borders(fronts: Fronts, dofs: ElementDofs, seen: Indices, unknowns: Indices, coupling: Indices) -> int:
+def find_borders(
+    fronts: Fronts, dofs: ElementDofs, seen: Indices, unknowns: Indices, coupling: Indices
+) -> int:
     """Fill the borders, `inner` and `work_offsets`. `seen` starts as -1 for each unknown.
 
     Returns:

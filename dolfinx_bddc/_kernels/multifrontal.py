@@ -76,7 +76,9 @@ def _add_to_parent(fronts: Fronts, front: int, update: Floats, a: Floats, places
 
 
 @routine
-def _add_element(a: Floats, packed: Pointer, unknowns: Indices, position: Indices, least: int) -> None:
+def _add_element(
+    a: Floats, packed: Pointer, unknowns: Indices, position: Indices, least: int
+) -> None:
     """Add the entries of an element that have an unknown from `least` up, and none clamped."""
     size, unknown, place = len(unknowns), at(unknowns, 0), at(position, 0)
     for i in range(size):
@@ -89,7 +91,13 @@ def _add_element(a: Floats, packed: Pointer, unknowns: Indices, position: Indice
 
 @routine
 def _add_rows(
-    a: Floats, fronts: Fronts, front: int, rows: Csr, numbering: Indices, dof_of: Indices, position: Indices
+    a: Floats,
+    fronts: Fronts,
+    front: int,
+    rows: Csr,
+    numbering: Indices,
+    dof_of: Indices,
+    position: Indices,
 ) -> bool:
     """Add the assembled rows of a front's pivots. Return whether all their entries have a place."""
     first, stop, interior_size = fronts.pivots[front], fronts.pivots[front + 1], fronts.pivots[-1]
@@ -147,7 +155,9 @@ def eliminate_interiors(
                     for i, unknown in enumerate(own):
                         if unknown >= interior_size:
                             diagonal[unknown - interior_size] += packed[packed_row(len(own), i)]
-        if has_rows and not _add_rows(a, fronts, front, stiffness.rows, dofs.numbering, dof_of, position):
+        if has_rows and not _add_rows(
+            a, fronts, front, stiffness.rows, dofs.numbering, dof_of, position
+        ):
             return FOREIGN_ENTRY, 0.0
         while spring < len(springs[0]) and springs[0][spring] < first + pivots:
             i = springs[0][spring] - first
@@ -189,8 +199,14 @@ def solve_interiors(fronts: Fronts, factor: Floats, x: Floats, work: Floats) -> 
         for turn in range(2 * count):
             front = begin + min(turn, 2 * count - 1 - turn)
             first, inner = fronts.pivots[front], fronts.inner[front]
-            pivots, rows = fronts.pivots[front + 1] - first, at(factor, fronts.factor_offsets[front])
-            border, rest = at(fronts.borders.entries, fronts.borders.offsets[front]), after(local, pivots)
+            pivots, rows = (
+                fronts.pivots[front + 1] - first,
+                at(factor, fronts.factor_offsets[front]),
+            )
+            border, rest = (
+                at(fronts.borders.entries, fronts.borders.offsets[front]),
+                after(local, pivots),
+            )
             prefetch(at(fronts.borders.entries, fronts.borders.offsets[front] + 512))
             for i in range(pivots):
                 local[i] = values[first + i]

@@ -5,15 +5,25 @@ are the paper's eigenvalues, on the edge's unknowns alone. `records` has a row f
 """
 
 from .._arrays import Floats
-from .dense import add, add_to_diagonal, clear, eliminate, multiply_add, solve, solve_transposed
-from .dense import unpack
+from .dense import (
+    add,
+    add_to_diagonal,
+    clear,
+    eliminate,
+    multiply_add,
+    solve,
+    solve_transposed,
+    unpack,
+)
 from .energies import clamped_energy, free_energy
 from .jit import routine
 from .simd import Pointer, at, block, take
 
 
 @routine
-def scale(records: Floats, is_deluxe: bool, energies: Floats, weights: Floats, free: Pointer) -> None:
+def scale(
+    records: Floats, is_deluxe: bool, energies: Floats, weights: Floats, free: Pointer
+) -> None:
     """Set `energies` to each side's S and `weights` to the D of all but the first, side by side."""
     sharers, n = len(records), len(weights)
     total, free = take(free, n, n)

@@ -40,7 +40,9 @@ def average(layout: Layout, weights: Floats, torn: Floats, u: Floats, work: Floa
         target, base = at(u, layout.glob_offsets[glob]), layout.side_starts[first]
         if base >= 0:
             axpy(n, 1.0, at(torn, base), target)
-        for side in range(first + 1, 0 if layout.is_corner[glob] else layout.side_offsets[glob + 1]):
+        for side in range(
+            first + 1, 0 if layout.is_corner[glob] else layout.side_offsets[glob + 1]
+        ):
             fill(n, 0.0, jump)
             for start, sign in ((layout.side_starts[side], 1.0), (base, -1.0)):
                 if start >= 0:

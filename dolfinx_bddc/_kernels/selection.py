@@ -5,8 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Flags, Floats, Indices, Ints, Ragged
-from .dense import add, add_to_diagonal, clear, eliminate, mirror, multiply_add
-from .dense import solve_transposed, transpose
+from .dense import (
+    add,
+    add_to_diagonal,
+    clear,
+    eliminate,
+    mirror,
+    multiply_add,
+    solve_transposed,
+    transpose,
+)
 from .eigen import eigenvalues, eigenvectors
 from .energies import Records
 from .jit import kernel, routine
@@ -212,7 +220,9 @@ def choose_constraints(
                 jump_energy(own, records.anchored_sizes[glob], p, free)
                 count = _write_averages(rules, glob, layout.glob_offsets[glob], rows)
                 limits, spectrum = (rules.threshold, rules.most_added), choice.eigenvalues[glob]
-                count, choice.indicators[glob] = _adapt(m, p, rows, count, *limits, spectrum, free, integers)
+                count, choice.indicators[glob] = _adapt(
+                    m, p, rows, count, *limits, spectrum, free, integers
+                )
             for i in range(sharers - 1):
                 for j in range(n):
                     copy(n, at(weights, j, i * n), at(records.values, weights_end))

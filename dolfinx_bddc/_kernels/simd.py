@@ -166,7 +166,9 @@ def _substitute(builder: Any, *args: Any) -> None:
     for i in _each_row(builder, rows):
         row = builder.gep(b, [builder.mul(_LONG(i), b_step)])
         column = builder.gep(u, [builder.mul(_LONG(i), u_column_step)])
-        entries = [builder.load(builder.gep(column, [builder.mul(_LONG(k), u_step)])) for k in range(i + 1)]
+        entries = [
+            builder.load(builder.gep(column, [builder.mul(_LONG(k), u_step)])) for k in range(i + 1)
+        ]
         value = _load(builder, row, start, stop)
         for entry, above in zip(entries, solved, strict=False):
             value = _fma(builder, _splat(builder, builder.fneg(entry)), above, value)

@@ -7,7 +7,6 @@ with reciprocals on the diagonal. The rest of U counts as the identity.
 from .jit import inline, routine
 from .simd import LANES, Pointer, after, fma, load, prefetch, splat, store, total
 
-
 AHEAD = 512
 """How many entries ahead a factor is asked for. Its rows are too short for the hardware to guess."""
 
@@ -69,10 +68,17 @@ def _panel(factor: Pointer, pivots: int, size: int, i: int) -> tuple:
 
 
 @inline
-def _dots(a: Pointer, b: Pointer, c: Pointer, d: Pointer, x: Pointer, start: int, stop: int, ahead: int) -> tuple:
+def _dots(
+    a: Pointer, b: Pointer, c: Pointer, d: Pointer, x: Pointer, start: int, stop: int, ahead: int
+) -> tuple:
     p = q = r = s = splat(0.0)
     for j in range(start, stop, LANES):
-        prefetch(after(a, j + ahead)), prefetch(after(b, j + ahead)), prefetch(after(c, j + ahead)), prefetch(after(d, j + ahead))
+        (
+            prefetch(after(a, j + ahead)),
+            prefetch(after(b, j + ahead)),
+            prefetch(after(c, j + ahead)),
+            prefetch(after(d, j + ahead)),
+        )
         v = load(x, j, stop)
         p, q = fma(load(a, j, stop), v, p), fma(load(b, j, stop), v, q)
         r, s = fma(load(c, j, stop), v, r), fma(load(d, j, stop), v, s)
@@ -80,10 +86,24 @@ def _dots(a: Pointer, b: Pointer, c: Pointer, d: Pointer, x: Pointer, start: int
 
 
 @inline
-def _axpys(a: Pointer, b: Pointer, c: Pointer, d: Pointer, weights: tuple, y: Pointer, start: int, stop: int) -> None:
+def _axpys(
+    a: Pointer,
+    b: Pointer,
+    c: Pointer,
+    d: Pointer,
+    weights: tuple,
+    y: Pointer,
+    start: int,
+    stop: int,
+) -> None:
     p, q, r, s = splat(weights[0]), splat(weights[1]), splat(weights[2]), splat(weights[3])
     for j in range(start, stop, LANES):
-        prefetch(after(a, j + AHEAD)), prefetch(after(b, j + AHEAD)), prefetch(after(c, j + AHEAD)), prefetch(after(d, j + AHEAD))
+        (
+            prefetch(after(a, j + AHEAD)),
+            prefetch(after(b, j + AHEAD)),
+            prefetch(after(c, j + AHEAD)),
+            prefetch(after(d, j + AHEAD)),
+        )
         v = fma(load(b, j, stop), q, fma(load(a, j, stop), p, load(y, j, stop)))
         store(fma(load(d, j, stop), s, fma(load(c, j, stop), r, v)), y, j, stop)
 
@@ -142,7 +162,9 @@ def multiply_factored(factor: Pointer, pivots: int, size: int, x: Pointer, y: Po
         if count > 1:
             y[i + 1] += p * a[i + 1] + q / b[i + 1]
         y[i] += p / a[i]
-        _axpys(a, b, c, d, (p, q * (count > 1), r * (count > 2), s * (count > 3)), y, i + count, size)
+        _axpys(
+            a, b, c, d, (p, q * (count > 1), r * (count > 2), s * (count > 3)), y, i + count, size
+        )
     for i in range(pivots, size):
         row, rest = after(factor, packed_row(size, i)), size - i - 1
         y[i] += dot(rest + 1, row, after(x, i))

@@ -6,8 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Floats, Ints, Ragged, distinct_rows, entries_of, offsets_of, ranges
-from .._arrays import row_sums, rows_of, triangle
+from .._arrays import (
+    Floats,
+    Ints,
+    Ragged,
+    distinct_rows,
+    entries_of,
+    offsets_of,
+    ranges,
+    row_sums,
+    rows_of,
+    triangle,
+)
 from .._errors import BreakdownError
 from .._kernels.energies import Records, record_energies
 from .._kernels.multifrontal import Factors
@@ -16,7 +26,6 @@ from .._kernels.simd import workspace
 from .._ranks import collectively
 from .interface import Interface
 from .settings import Settings
-
 
 _ROUNDING_SHIFT = 1e-5
 """Rounding alone calls for less, even at a contrast of 1e9."""
@@ -43,7 +52,9 @@ def find_energies(interface: Interface, factors: Factors) -> tuple[Records, bool
     """The records of all sides of this rank's globs, and whether a subdomain is indefinite."""
     layout, sizes, anchors = interface.layout, interface.sizes, interface.anchors
     anchored = sizes + row_sums(anchors.offsets, sizes[anchors.entries])
-    offsets = offsets_of(((sizes + triangle(sizes) + triangle(anchored)) * ~layout.is_corner)[layout.glob_of])
+    offsets = offsets_of(
+        ((sizes + triangle(sizes) + triangle(anchored)) * ~layout.is_corner)[layout.glob_of]
+    )
     order = int(np.diff(layout.torn_offsets).max(initial=0))
     sides = int(layout.sides.sizes.max(initial=0))
     depth = sides.bit_length() + 2
@@ -98,7 +109,9 @@ def choose(
     starts, coarse_components = offsets_of(counts), np.full(counts.sum(), -1, components.dtype)
     coarse_components[ranges(starts[:-1], averaged.sizes)] = averaged.entries
     whole = np.flatnonzero(counts == sizes)
-    coarse_components[entries_of(starts, whole)] = components[entries_of(layout.glob_offsets, whole)]
+    coarse_components[entries_of(starts, whole)] = components[
+        entries_of(layout.glob_offsets, whole)
+    ]
     added = (counts - averaged.sizes) * ~layout.is_corner
     return Constraints(
         counts, row_offsets, rows, coarse_components, added, *choice[2:], records.values
@@ -112,4 +125,6 @@ def _averaged_components(
     glob_of = rows_of(interface.layout.glob_offsets)
     counts = (is_averaged & ~interface.layout.is_corner)[glob_of] & (components >= 0)
     globs, found = distinct_rows(np.column_stack([glob_of[counts], components[counts]]))[0].T
-    return Ragged(offsets_of(np.bincount(globs, minlength=len(is_averaged))), found.astype(np.int32))
+    return Ragged(
+        offsets_of(np.bincount(globs, minlength=len(is_averaged))), found.astype(np.int32)
+    )

@@ -69,7 +69,9 @@ class DirectSolver:
 def _global_numbers(elements: Elements) -> tuple[Ints, Ints]:
     """Number the dofs at their nodes' homes, and say where each home's numbers start."""
     route, sizes = Route.to(elements.comm, elements.nodes.homes), np.diff(elements.node_offsets)
-    _, first, which = np.unique(route.send(elements.nodes.ids), return_index=True, return_inverse=True)
+    _, first, which = np.unique(
+        route.send(elements.nodes.ids), return_index=True, return_inverse=True
+    )
     starts = offsets_of(route.send(sizes)[first])
     offsets = rank_offsets(elements.comm, starts[-1])
     numbers = ranges(route.back(offsets[elements.comm.rank] + starts[which]), sizes)
@@ -85,7 +87,9 @@ def _assemble_locally(dofs: Ragged, matrices: Floats, size: int) -> scipy.sparse
     return whole
 
 
-def _matrix(comm: MPI.Intracomm, size: tuple[int, int], rows: Ints, columns: Ints, values: Floats) -> PETSc.Mat:
+def _matrix(
+    comm: MPI.Intracomm, size: tuple[int, int], rows: Ints, columns: Ints, values: Floats
+) -> PETSc.Mat:
     matrix = PETSc.Mat().create(comm)
     matrix.setSizes([size, size])
     matrix.setType("aij")

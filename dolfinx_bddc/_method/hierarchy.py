@@ -78,7 +78,9 @@ class Hierarchy:
         if settings.levels is not None:
             return level.number > settings.levels
         size = self._comm.allreduce(level.constraints.counts[level.interface.is_owned].sum())
-        has_stalled = level.number > 1 and self._comm.allreduce(len(level.elements) - len(coarse)) == 0
+        has_stalled = (
+            level.number > 1 and self._comm.allreduce(len(level.elements) - len(coarse)) == 0
+        )
         return size <= settings.coarse_eqs_limit or has_stalled
 
     def _agglomerate(self, coarse: Elements) -> tuple[Route, Elements, Grouping]:

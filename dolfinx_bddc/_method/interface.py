@@ -3,8 +3,19 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .._arrays import Flags, Floats, Ints, Ragged, distinct_rows, entries_of, group, offsets_of
-from .._arrays import row_sums, rows_of, triangle
+from .._arrays import (
+    Flags,
+    Floats,
+    Ints,
+    Ragged,
+    distinct_rows,
+    entries_of,
+    group,
+    offsets_of,
+    row_sums,
+    rows_of,
+    triangle,
+)
 from .._elements import Elements
 from .._kernels.energies import find_anchors
 from .._kernels.graphs import find_sharers
@@ -45,7 +56,9 @@ class Interface:
         self.nodes = Ragged(np.append(starts, len(nodes)), nodes.astype(np.int32))
         self.on_boundary: Flags = (on_boundary[order] & is_corner)[starts]
         self._lay_out(elements, sets[set_of[starts]], is_corner[starts])
-        self.is_face: Flags = (self.sharer_counts == 2) & ~is_corner[starts] & (elements.dimension == 3)
+        self.is_face: Flags = (
+            (self.sharer_counts == 2) & ~is_corner[starts] & (elements.dimension == 3)
+        )
         self._connect()
 
     def _lay_out(self, elements: Elements, sharers: Ints, is_corner: Flags) -> None:
@@ -70,7 +83,14 @@ class Interface:
         side_starts[sides.entries] = starts[:-1]
         schur_offsets = offsets_of(triangle(np.diff(torn_offsets)))
         self.layout = Layout(
-            glob_offsets, is_corner, side_offsets, glob_of, sides, torn_offsets, side_starts, schur_offsets
+            glob_offsets,
+            is_corner,
+            side_offsets,
+            glob_of,
+            sides,
+            torn_offsets,
+            side_starts,
+            schur_offsets,
         )
         a_sharer = np.empty(len(is_corner), np.int64)
         a_sharer[glob_of[here]] = subdomain_of[here]
@@ -84,7 +104,9 @@ class Interface:
         ranks = np.searchsorted(self._subdomain_offsets, self.sharers, side="right") - 1
         self.owners: Ints = ranks[self.layout.side_offsets[:-1]]
         self.is_owned: Flags = self.owners == self.comm.rank
-        links = distinct_rows(np.column_stack([ranks, self.layout.glob_of])[ranks != self.comm.rank])
+        links = distinct_rows(
+            np.column_stack([ranks, self.layout.glob_of])[ranks != self.comm.rank]
+        )
         self._glob_route = Route.to(self.comm, *links[0].T)
         self._vector_route = self._glob_route.ragged(self.layout.glob_offsets)
 
@@ -138,12 +160,16 @@ def _shared_nodes(elements: Elements, members: Ragged, first: int) -> tuple[Ints
     last = np.full(len(nodes.ids), -1, np.int32)
     count = find_sharers(elements.element_nodes, members, nodes.is_exposed, last, node, sharer)
     claims = np.column_stack([node[:count], sharer[:count] + np.int64(first)])
-    heard, flagged = _hear_from_homes(elements, distinct_rows(claims[nodes.is_exposed[node[:count]]])[0])
+    heard, flagged = _hear_from_homes(
+        elements, distinct_rows(claims[nodes.is_exposed[node[:count]]])[0]
+    )
     node, sharer = distinct_rows(np.concatenate([claims, heard]))[0].T
 
     shared, starts, counts = np.unique(node, return_index=True, return_counts=True)
     table = np.full((len(shared), counts.max(initial=1)), -1)
-    table[np.repeat(np.arange(len(shared)), counts), np.arange(len(node)) - np.repeat(starts, counts)] = sharer
+    table[
+        np.repeat(np.arange(len(shared)), counts), np.arange(len(node)) - np.repeat(starts, counts)
+    ] = sharer
     shared = shared[counts > 1]
     return shared, table[counts > 1], nodes.on_boundary[shared] | np.isin(shared, flagged)
 

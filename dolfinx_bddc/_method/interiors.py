@@ -59,7 +59,10 @@ class Interiors:
         self._unknowns = np.empty(max(2 * element_size + 2, LARGEST_BLOCK), np.int32)
         room = (tree.stop - tree.start).sum() * min(element_size, len(self.dofs)) + 1
         borders = Ragged(np.empty(count + 1, np.int64), np.empty(room, np.int32))
-        inner, (factor_offsets, work_offsets) = np.empty(count, np.int32), np.empty((2, count), np.int64)
+        inner, (factor_offsets, work_offsets) = (
+            np.empty(count, np.int32),
+            np.empty((2, count), np.int64),
+        )
         fronts = Fronts(tree, pivots, borders, inner, factor_offsets, work_offsets)
         seen = np.full(len(self.dofs), -1, np.int32)
         coupling = np.empty(len(elements), np.int32)
@@ -146,7 +149,9 @@ class Interiors:
 
     def _subtract_coupling(self, source: tuple[int, int], x: Floats) -> None:
         scratch = self._unknowns, self._local
-        multifrontal.subtract_coupling(self._element_dofs, self._coupling, *self._matrices, source, x, *scratch)
+        multifrontal.subtract_coupling(
+            self._element_dofs, self._coupling, *self._matrices, source, x, *scratch
+        )
 
     @property
     def memory(self) -> int:

@@ -35,8 +35,15 @@ class Level:
     is_indefinite = False
     """Whether some subdomain, left free, has negative energy: in a compressed body it would turn."""
 
-    def __init__(self, number: int, elements: Elements, grouping: Grouping, settings: Settings) -> None:
-        self.number, self.elements, self.grouping, self.settings = number, elements, grouping, settings
+    def __init__(
+        self, number: int, elements: Elements, grouping: Grouping, settings: Settings
+    ) -> None:
+        self.number, self.elements, self.grouping, self.settings = (
+            number,
+            elements,
+            grouping,
+            settings,
+        )
         self._phase = Progress(elements.comm, settings.monitor).phase
         self._members = group(grouping.subdomain_of, len(grouping.labels))
         self._boxes = np.empty((len(grouping.labels), 6), np.float32)

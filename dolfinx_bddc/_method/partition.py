@@ -27,7 +27,8 @@ def partition(
     labels, cut = _repair(neighbours, _by_coordinates(boxes, size), size)
     parts = round(len(boxes) / size)
     if parts > 1 and (
-        cut > _POOR_CUT * _ideal_cut(facets, dimension, size) or np.bincount(labels).max() > 3 * size
+        cut > _POOR_CUT * _ideal_cut(facets, dimension, size)
+        or np.bincount(labels).max() > 3 * size
     ):
         exists = neighbours.entries >= 0
         graph = Ragged(offsets_of(exists)[neighbours.offsets], neighbours.entries[exists])

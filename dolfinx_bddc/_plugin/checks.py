@@ -78,7 +78,9 @@ class Probe:
         space, is_zero = self._space, self.diagonal == 0
         with collectively(space.comm):
             if (is_bad := (self.diagonal < 0) | (is_zero & (self._coupled != 0))).any():
-                raise not_definite_error(f"its diagonal is not positive {space.locate(is_bad.argmax())}")
+                raise not_definite_error(
+                    f"its diagonal is not positive {space.locate(is_bad.argmax())}"
+                )
         count = space.comm.allreduce(int(is_zero.sum()))
         with collectively(space.comm):
             if is_zero.any():
@@ -89,7 +91,9 @@ class Probe:
         """Those that look clamped, and those that the interiors' elimination does not see whole."""
         return (np.abs(self._coupled) * self._scale < 1e-15) | self._is_partial
 
-    def compare(self, matrices: forms.CellMatrices, is_free: Flags, is_covered: Flags) -> tuple[Ints, Floats, bool]:
+    def compare(
+        self, matrices: forms.CellMatrices, is_free: Flags, is_covered: Flags
+    ) -> tuple[Ints, Floats, bool]:
         """Check the clamped rows, and those for which all cells' matrices are given.
 
         Returns:
@@ -109,4 +113,8 @@ class Probe:
                     "not supported."
                 )
         rows, worst = rows[is_free[rows]], errors.max(initial=self._error)
-        return rows, self.diagonal[rows] - diagonal[rows], space.comm.allreduce(worst, MPI.MAX) < _ROUNDING
+        return (
+            rows,
+            self.diagonal[rows] - diagonal[rows],
+            space.comm.allreduce(worst, MPI.MAX) < _ROUNDING,
+        )

@@ -75,7 +75,11 @@ class BDDC:
         if self._is_due:
             self.setUp(pc)
         matrix = pc.getOperators()[1]
-        if self._preconditioner and self._options and self._matrix_state == (matrix.id, matrix.stateGet()):
+        if (
+            self._preconditioner
+            and self._options
+            and self._matrix_state == (matrix.id, matrix.stateGet())
+        ):
             names = self._options.other_names + names_under(self._options.prefix)
             if can_reduce(ksp, b, x, self._preconditioner, names):
                 with event("Reduce"):

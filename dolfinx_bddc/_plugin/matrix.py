@@ -25,7 +25,9 @@ def _call(name: str, handle: int, *arguments: Any) -> None:
 def _array(address: ctypes.c_void_p, size: int, dtype: type) -> np.ndarray:
     if not size or not address.value:
         return np.zeros(size, dtype)
-    return np.frombuffer((ctypes.c_char * (size * np.dtype(dtype).itemsize)).from_address(address.value), dtype)
+    return np.frombuffer(
+        (ctypes.c_char * (size * np.dtype(dtype).itemsize)).from_address(address.value), dtype
+    )
 
 
 @contextmanager
@@ -61,7 +63,9 @@ class Matrix:
         with ExitStack() as stack:
             if matrix.getType() not in ("seqaij", "mpiaij"):
                 if not matrix.getType().endswith(("baij", "is", "aij", "nest")):
-                    raise BDDCError(f"A matrix of type {matrix.getType()} is not supported. Use aij.")
+                    raise BDDCError(
+                        f"A matrix of type {matrix.getType()} is not supported. Use aij."
+                    )
                 matrix = self._matrix = matrix.convert("aij", PETSc.Mat())
                 stack.callback(matrix.destroy)
             handles = [ctypes.c_void_p(matrix.handle)]

@@ -59,10 +59,15 @@ def pins(space: Space, matrix: Matrix, null: Floats, diagonal: Floats) -> Ints:
 def may_be_singular(level: Level, diagonal: Floats) -> bool:
     """A cheap screen for `softest_energy`, with wide margins: tiny pivots, or a soft interface."""
     interface, comm = level.interface, level.elements.comm
-    weights, noise = diagonal[interface.dofs], np.random.default_rng(comm.rank).random(len(interface.dofs))
+    weights, noise = (
+        diagonal[interface.dofs],
+        np.random.default_rng(comm.rank).random(len(interface.dofs)),
+    )
     load = np.sqrt(weights) * interface.sum(noise - 0.5)
     u = level.interface_correction(load)
-    is_tiny = level.interiors.smallest_pivot < 1e-9 * diagonal[level.elements.is_free].max(initial=0.0)
+    is_tiny = level.interiors.smallest_pivot < 1e-9 * diagonal[level.elements.is_free].max(
+        initial=0.0
+    )
     sums = np.array([is_tiny, (u * load).sum(), (u * u * weights).sum()])
     tiny, energy, weight = total(comm, sums)
     return tiny > 0 or not energy >= 100 * SUSPECT * weight
@@ -117,7 +122,9 @@ def refuse_free_motions(
         sizes, basis = np.linalg.eigh(total(space.comm, (x * weights) @ x.T))
         is_resolved = sizes > 1e-13 * sizes[-1]
         x = (basis[:, is_resolved] / np.sqrt(sizes[is_resolved])).T @ x
-        forces = [forms.multiply(space, cells, space.spread(row))[0] + has_spring * row for row in x]
+        forces = [
+            forms.multiply(space, cells, space.spread(row))[0] + has_spring * row for row in x
+        ]
         energies, mixes = np.linalg.eigh(total(space.comm, x @ np.reshape(forces, x.shape).T))
         count = space.comm.bcast(int((energies < SUSPECT).sum()))
     if count:
@@ -126,4 +133,6 @@ def refuse_free_motions(
         with collectively(space.comm):
             if rank == space.comm.rank:
                 number = count if count <= _MOST_COUNTED else f"over {_MOST_COUNTED}"
-                raise free_motions_error(number, "nothing holds a part", space.locate(motion.argmax()))
+                raise free_motions_error(
+                    number, "nothing holds a part", space.locate(motion.argmax())
+                )

@@ -86,7 +86,13 @@ class Options:
             f"Unknown option {name} is ignored. The nearest known one is "
             f"{difflib.get_close_matches(name, known, 1, 0)[0]}."
             for name in self.typed
-            if name not in known and not name.startswith(tuple(_COARSE + p for p in ("ksp_", "pc_", "mat_", "sub_", "mg_", "redundant_", "telescope_")))
+            if name not in known
+            and not name.startswith(
+                tuple(
+                    _COARSE + p
+                    for p in ("ksp_", "pc_", "mat_", "sub_", "mg_", "redundant_", "telescope_")
+                )
+            )
         ]
 
     def settings(self, dimension: int) -> Settings:
@@ -94,9 +100,13 @@ class Options:
         for name, (kind, *defaults) in OPTIONS.items():
             text = self.typed.get(_PREFIX + name)
             try:
-                values[name] = defaults[dimension // 3] if text is None else kind.parse(text.strip())
+                values[name] = (
+                    defaults[dimension // 3] if text is None else kind.parse(text.strip())
+                )
             except (ValueError, KeyError):
-                raise BDDCError(f"Option {_PREFIX}{name} is {text!r}. It accepts {kind.accepts}.") from None
+                raise BDDCError(
+                    f"Option {_PREFIX}{name} is {text!r}. It accepts {kind.accepts}."
+                ) from None
         return Settings(**values, partition_graph=partition_graph, configure_coarse=self._configure)
 
     def _configure(self, ksp: PETSc.KSP) -> None:

@@ -91,7 +91,9 @@ def _by_cell(preconditioner: Preconditioner, number: int, values: np.ndarray) ->
     return values[levels[0].grouping.subdomain_of]
 
 
-def _draw(ax: Any, segments: np.ndarray, shades: np.ndarray, corners: np.ndarray, color: str) -> Any:
+def _draw(
+    ax: Any, segments: np.ndarray, shades: np.ndarray, corners: np.ndarray, color: str
+) -> Any:
     try:
         from matplotlib import collections, pyplot, ticker
     except ImportError:
@@ -103,7 +105,9 @@ def _draw(ax: Any, segments: np.ndarray, shades: np.ndarray, corners: np.ndarray
     edges = collections.LineCollection(list(segments[order]), cmap="turbo", linewidths=width)
     edges.set(array=shades[order], capstyle="round")
     edges.set_clim(int(color == "indicator"), shades[order].max(initial=2))
-    ax.add_collection(collections.LineCollection(list(segments[~is_edge]), colors="0.4", linewidths=0.8))
+    ax.add_collection(
+        collections.LineCollection(list(segments[~is_edge]), colors="0.4", linewidths=0.8)
+    )
     ax.add_collection(edges)
     ax.plot(corners[:, 0], corners[:, 1], "k.", markersize=2.5 * width)
     ax.set_aspect("equal")

@@ -48,7 +48,10 @@ class Preconditioner:
         self._is_free: Flags | None = None
         self._fingerprint: object = None
         if space.comm.rank == 0 and is_cache_empty():
-            print("dolfinx_bddc: compiling its kernels, once. This takes up to a minute.", file=sys.stderr)
+            print(
+                "dolfinx_bddc: compiling its kernels, once. This takes up to a minute.",
+                file=sys.stderr,
+            )
 
     @property
     def finest(self) -> Level:
@@ -106,7 +109,10 @@ class Preconditioner:
             elements = self.space.elements(is_free)
             if self._grouping is None:
                 cells, dofs = total(self._comm, np.array([len(elements), self.space.owned]))
-                size, facets = max(self.settings.subdomain_size * cells / dofs, 1), self.space.facets()
+                size, facets = (
+                    max(self.settings.subdomain_size * cells / dofs, 1),
+                    self.space.facets(),
+                )
                 with collectively(self._comm):
                     graph = self.settings.partition_graph
                     parts = partition(elements.boxes, facets, elements.dimension, size, graph)
@@ -119,7 +125,9 @@ class Preconditioner:
         self.hierarchy.release()
         with self._phase("Elements", 1):
             diagonal = matrix.diagonal()
-            cells, edited, edits = self._interface_cells(source, Probe(space, matrix, diagonal), is_free)
+            cells, edited, edits = self._interface_cells(
+                source, Probe(space, matrix, diagonal), is_free
+            )
             pinned = motions.pins(space, matrix, self._null, diagonal)
         self._clamped_diagonal = diagonal[self._clamped]
         springs = np.append(edited, pinned), np.append(edits, diagonal[pinned])
@@ -137,7 +145,9 @@ class Preconditioner:
             if not energy > -motions.SUSPECT:
                 raise not_definite_error("one of its modes has negative energy")
 
-    def _interface_cells(self, source: Source, probe: Probe, is_free: Flags) -> tuple[forms.CellMatrices, Ints, Floats]:
+    def _interface_cells(
+        self, source: Source, probe: Probe, is_free: Flags
+    ) -> tuple[forms.CellMatrices, Ints, Floats]:
         """The matrices of the cells at the interface, and where and how its diagonal was edited.
 
         The interior's rows come from the matrix, edits and all.
@@ -156,9 +166,13 @@ class Preconditioner:
         is_covered = np.zeros(space.size // space.block_size, bool)
         is_covered[self.finest.interface.nodes.entries] = True
         is_covered[:: max(1, len(is_covered) // 256)] = True
-        is_covered[np.flatnonzero(probe.odd_rows() & is_free[: space.owned]) // space.block_size] = True
+        is_covered[
+            np.flatnonzero(probe.odd_rows() & is_free[: space.owned]) // space.block_size
+        ] = True
         # A ghost's owner checks it against the cells of all ranks.
-        return space.spread(is_covered.repeat(space.block_size)[: space.owned])[:: space.block_size].copy()
+        return space.spread(is_covered.repeat(space.block_size)[: space.owned])[
+            :: space.block_size
+        ].copy()
 
     def _refuse_free_motions(self, source: Source, diagonal: Floats, pinned: Ints) -> None:
         with collectively(self._comm):

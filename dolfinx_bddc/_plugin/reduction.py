@@ -18,7 +18,11 @@ _WATCHERS = ("ksp_monitor", "ksp_guess", "ksp_knoll", "ksp_converged_use_")
 
 
 def can_reduce(
-    ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, preconditioner: Preconditioner, option_names: list[str]
+    ksp: PETSc.KSP,
+    b: PETSc.Vec,
+    x: PETSc.Vec,
+    preconditioner: Preconditioner,
+    option_names: list[str],
 ) -> bool:
     """Whether the reduced iteration is valid, given that the factors are those of the matrix."""
     operator, matrix = ksp.getOperators()
@@ -28,8 +32,12 @@ def can_reduce(
     is_watched = ksp.getMonitor() or ksp.getConvergenceTest() or ksp.getInitialGuessKnoll()
     is_watched = is_watched or any(name.startswith(_WATCHERS) for name in option_names)
     # PETSc may raise on these in mid-solve, with the operator still swapped.
-    is_finite = np.isfinite(b.array_r.sum() + (x.array_r.sum() if ksp.getInitialGuessNonzero() else 0))
-    counts = np.array([bool(is_watched) or not is_finite, len(preconditioner.finest.interface.dofs)])
+    is_finite = np.isfinite(
+        b.array_r.sum() + (x.array_r.sum() if ksp.getInitialGuessNonzero() else 0)
+    )
+    counts = np.array(
+        [bool(is_watched) or not is_finite, len(preconditioner.finest.interface.dofs)]
+    )
     objections, interface_size = total(preconditioner.space.comm, counts)
     return objections == 0 and interface_size > 0
 
@@ -37,7 +45,9 @@ def can_reduce(
 class Reduction:
     """One solve. It is the Python context of the swapped operator."""
 
-    def __init__(self, preconditioner: Preconditioner, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+    def __init__(
+        self, preconditioner: Preconditioner, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec
+    ) -> None:
         self._preconditioner, self._level = preconditioner, preconditioner.finest
         dofs = self._level.interface.dofs
         self._is_owned = dofs < preconditioner.space.owned
@@ -74,7 +84,7 @@ class Reduction:
         else:
             self._write(self._level.substructures.multiply(self._read(x)), y)
 
-    multTranspose = mult  # noqa: N815
+    multTranspose = mult
 
     def apply(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
         if r.handle == self._load:

@@ -60,11 +60,26 @@ class Report:
     indicator: float
 
     def __str__(self) -> str:
-        rows = ["level subdomains unknowns corners edges faces added coarse indicator memory".split()]
+        rows = [
+            [
+                "level",
+                "subdomains",
+                "unknowns",
+                "corners",
+                "edges",
+                "faces",
+                "added",
+                "coarse",
+                "indicator",
+                "memory",
+            ]
+        ]
         for number, level in enumerate(self.levels, 1):
             counts = level.subdomains, level.unknowns, level.corners, level.edges, level.faces
             counts = number, *counts, level.added_constraints, level.coarse_size
-            rows.append([*map(str, counts), f"{level.indicator:.2f}", f"{level.memory / 1e6:.1f} MB"])
+            rows.append(
+                [*map(str, counts), f"{level.indicator:.2f}", f"{level.memory / 1e6:.1f} MB"]
+            )
         columns = [column for column in zip(*rows, strict=True) if set(column) != {"faces", "0"}]
         columns = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
         lines = ["  ".join(row) for row in zip(*columns, strict=True)]
@@ -88,7 +103,9 @@ def describe(preconditioner: Preconditioner) -> str:
     lines = ["adaptive-multilevel BDDC"]
     for name in OPTIONS:
         value = getattr(preconditioner.settings, name)
-        text = words[value] if isinstance(value, bool | None) else "inf" if value >= 2**31 else value
+        text = (
+            words[value] if isinstance(value, bool | None) else "inf" if value >= 2**31 else value
+        )
         lines.append(f"  pc_bddc_{name}: {text}")
     return "\n".join([*lines, str(summarise(preconditioner.hierarchy))])
 

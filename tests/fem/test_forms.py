@@ -7,8 +7,18 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
-from support import COMM, energy_density, midpoints, noise, options, prefix, rollers, solves
-from support import space_of, square
+from support import (
+    COMM,
+    energy_density,
+    midpoints,
+    noise,
+    options,
+    prefix,
+    rollers,
+    solves,
+    space_of,
+    square,
+)
 
 import dolfinx_bddc
 
@@ -33,7 +43,9 @@ def test_degrees_in_3d(cell, degree):
 
 @pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
 def test_diffusion(cell):
-    space = fem.functionspace(gallery.unit_box(32 if cell == "triangle" else 6, cell), ("Lagrange", 2))
+    space = fem.functionspace(
+        gallery.unit_box(32 if cell == "triangle" else 6, cell), ("Lagrange", 2)
+    )
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     conductivity = fem.Function(fem.functionspace(space.mesh, ("DG", 0)))
     conductivity.interpolate(lambda x: 10 ** (6 * noise(x)))
@@ -46,7 +58,9 @@ def test_tagged_cells_and_springs_in_place_of_supports():
     case = square()
     domain, u, v = arguments(case)
     inside = (midpoints(domain)[0] > 0.4).astype(np.int32) + 1
-    dx = ufl.dx(subdomain_data=mesh.meshtags(domain, 2, np.arange(len(inside)), inside), domain=domain)
+    dx = ufl.dx(
+        subdomain_data=mesh.meshtags(domain, 2, np.arange(len(inside)), inside), domain=domain
+    )
     bottom = mesh.locate_entities_boundary(domain, 1, lambda x: x[1] < 1e-9)
     ds = ufl.ds(subdomain_data=mesh.meshtags(domain, 1, bottom, 7), domain=domain)
     a = energy_density(u, v) * dx(1) + energy_density(u, v, fem.Constant(domain, 1e4)) * dx(2)
@@ -78,7 +92,9 @@ def test_axisymmetry():
 def test_a_coefficient_at_quadrature_points():
     case = square(16, "triangle", degree=2)
     domain, u, v = arguments(case)
-    modulus = fem.Function(fem.functionspace(domain, basix.ufl.quadrature_element("triangle", degree=2)))
+    modulus = fem.Function(
+        fem.functionspace(domain, basix.ufl.quadrature_element("triangle", degree=2))
+    )
     modulus.interpolate(lambda x: 10 ** (3 * noise(x)))
     solves((energy_density(u, v, modulus) * ufl.dx(degree=2), *case[1:]))
 

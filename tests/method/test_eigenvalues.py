@@ -1,5 +1,7 @@
 """The pair eigenvalues against Theorem 1 of the paper, written densely from DOLFINx's matrices."""
 
+from mpi4py import MPI
+
 import elasticity_jagged
 import gallery
 import numpy as np
@@ -7,7 +9,6 @@ import pytest
 import scipy.linalg
 import ufl
 from dolfinx import fem, mesh
-from mpi4py import MPI
 from support import energy_density, midpoints, noise, solves
 
 import dolfinx_bddc
@@ -39,7 +40,12 @@ def subdomains():
     """Each one's interface dofs, Schur complement and diagonal; and which dofs are at corners."""
     domain = mesh.create_unit_square(MPI.COMM_SELF, N, N, mesh.CellType.quadrilateral)
     a, _, bcs, modulus = case_on(domain)
-    labels, moduli, form, matrices = label(midpoints(domain)), modulus.x.array.copy(), fem.form(a), []
+    labels, moduli, form, matrices = (
+        label(midpoints(domain)),
+        modulus.x.array.copy(),
+        fem.form(a),
+        [],
+    )
     for s in range(9):
         modulus.x.array[:] = moduli * (labels == s)
         matrices.append(fem.assemble_matrix(form).to_scipy().tocsr().copy())
@@ -86,7 +92,9 @@ def projected_eigenvalues(first, second, is_corner, deluxe, averages):
 def test_pair_eigenvalues_equal_the_papers(subdomains, deluxe, averages):
     domain = elasticity_jagged.make_mesh(N)
     extra = {"use_deluxe_scaling": deluxe, "use_edges": averages, "adaptive_threshold": 2}
-    problem = solves(case_on(domain), subdomains=[label(midpoints(domain))], keep_eigenvalues=12, **extra)
+    problem = solves(
+        case_on(domain), subdomains=[label(midpoints(domain))], keep_eigenvalues=12, **extra
+    )
     level, (parts, is_corner) = dolfinx_bddc.report(problem.solver).levels[0], subdomains
     assert len(level.eigenvalues) == 12
     above, left = 0, 1.0

@@ -19,7 +19,9 @@ MESHES = {
     "thin ring": lambda: carved(
         80,
         lambda x: x[0] >= 0,
-        move=lambda x: (1 + x[1] / 100) * np.array([np.cos(2 * np.pi * x[0]), np.sin(2 * np.pi * x[0])]),
+        move=lambda x: (
+            (1 + x[1] / 100) * np.array([np.cos(2 * np.pi * x[0]), np.sin(2 * np.pi * x[0])])
+        ),
     ),
 }
 
@@ -33,7 +35,9 @@ def test_partition(name):
     starts = cells.offsets[:-1][np.diff(cells.offsets) == 2]
     near, far = cells.array[starts], cells.array[starts + 1]
     is_inner = labels[near] == labels[far]
-    links = scipy.sparse.coo_array((is_inner[is_inner], (near[is_inner], far[is_inner])), [len(labels)] * 2)
+    links = scipy.sparse.coo_array(
+        (is_inner[is_inner], (near[is_inner], far[is_inner])), [len(labels)] * 2
+    )
     sizes = np.bincount(labels)
     assert scipy.sparse.csgraph.connected_components(links, directed=False)[0] == len(sizes)
     assert sizes.min() > 50

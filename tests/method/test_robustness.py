@@ -66,7 +66,9 @@ def ring(x):
 
 def curved(n=24):
     """An arch of second-order quadrilaterals."""
-    nodes = basix.create_element(basix.ElementFamily.P, basix.CellType.quadrilateral, 2, basix.LagrangeVariant.equispaced).points
+    nodes = basix.create_element(
+        basix.ElementFamily.P, basix.CellType.quadrilateral, 2, basix.LagrangeVariant.equispaced
+    ).points
     grid = np.stack(np.meshgrid(*[np.arange(2 * n + 1)] * 2), axis=-1).reshape(-1, 2) / (2 * n)
     origins = np.stack(np.meshgrid(*[np.arange(n)] * 2), axis=-1).reshape(-1, 1, 2)
     cells = np.rint(2 * (origins + nodes)).astype(int) @ [1, 2 * n + 1]
@@ -82,7 +84,9 @@ SHAPES = {
     "several bodies": lambda: carved(64, lambda x: x[0] * 5 % 1 < 0.8, "quadrilateral"),
     "graded": lambda: carved(48, everywhere, move=lambda x: x**3),
     "curved": curved,
-    "plate": lambda: mesh.create_box(COMM, [[0] * 3, [1, 1, 0.01]], [20, 20, 2], mesh.CellType.hexahedron),
+    "plate": lambda: mesh.create_box(
+        COMM, [[0] * 3, [1, 1, 0.01]], [20, 20, 2], mesh.CellType.hexahedron
+    ),
 }
 
 

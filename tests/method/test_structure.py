@@ -10,7 +10,12 @@ from support import blocks, dense, linear, noise, solves, space_of, square
 import dolfinx_bddc
 from dolfinx_bddc._plugin.context import preconditioner_of
 
-SMALL = {"quadrilateral": (10, 16), "triangle": (9, 16), "hexahedron": (4, 24), "tetrahedron": (4, 30)}
+SMALL = {
+    "quadrilateral": (10, 16),
+    "triangle": (9, 16),
+    "hexahedron": (4, 24),
+    "tetrahedron": (4, 30),
+}
 
 
 def rough(cell, n):
@@ -28,7 +33,10 @@ def test_symmetric_with_smallest_eigenvalue_one(cell, levels, deluxe):
         use_deluxe_scaling=deluxe,
         adaptive_threshold=3,
     )
-    inverse, matrix = dense(problem.solver.getPC().apply, problem.b), dense(problem.A.mult, problem.b)
+    inverse, matrix = (
+        dense(problem.solver.getPC().apply, problem.b),
+        dense(problem.A.mult, problem.b),
+    )
     np.testing.assert_allclose(inverse, inverse.T, atol=1e-11 * abs(inverse).max())
     root = scipy.linalg.cholesky(matrix)
     spectrum = np.linalg.eigvalsh(root @ inverse @ root.T)
@@ -74,7 +82,12 @@ def test_corners_and_averages_are_counted_as_in_the_paper():
     for use_edges, size in ((False, 20), (True, 44)):
         problem = solves(case, subdomains=subdomains, adaptive_threshold=0, use_edges=use_edges)
         level = dolfinx_bddc.report(problem.solver).levels[0]
-        assert (level.subdomains, level.corners, level.edges, level.coarse_size) == (9, 10, 12, size)
+        assert (level.subdomains, level.corners, level.edges, level.coarse_size) == (
+            9,
+            10,
+            12,
+            size,
+        )
 
 
 @pytest.mark.parametrize("cell", ["quadrilateral", "hexahedron"])
@@ -91,7 +104,9 @@ def test_face_averages_in_3d():
     case = square(6, "hexahedron")
     subdomains = blocks(space_of(case).mesh, 2)
     sizes = [
-        dolfinx_bddc.report(solves(case, subdomains=subdomains, adaptive_threshold=0, **extra).solver)
+        dolfinx_bddc.report(
+            solves(case, subdomains=subdomains, adaptive_threshold=0, **extra).solver
+        )
         .levels[0]
         .coarse_size
         for extra in ({"use_edges": False}, {}, {"use_faces": True})

@@ -5,8 +5,7 @@ import warnings
 import matplotlib.figure
 import numpy as np
 import pytest
-from petsc4py import PETSc
-from support import COMM, blocks, linear, output_of, refusal, solves, space_of, square
+from support import COMM, blocks, output_of, refusal, solves, space_of, square
 
 import dolfinx_bddc
 from dolfinx_bddc._plugin.context import preconditioner_of
@@ -43,7 +42,11 @@ def test_from_the_command_line_and_the_environment():
         "-c", SCRIPT, "-test0_ksp_view", "-test0_pc_bddc_adaptive_threshold", "7", "-log_view",
         ranks=2, PETSC_OPTIONS="-test0_pc_bddc_use_edges -test0_pc_bddc_monitor",
     )  # fmt: skip
-    for expected in ("pc_bddc_adaptive_threshold: 7", "pc_bddc_use_edges: true", "indicator  memory"):
+    for expected in (
+        "pc_bddc_adaptive_threshold: 7",
+        "pc_bddc_use_edges: true",
+        "indicator  memory",
+    ):
         assert output.count(expected) == 1
     for phase in ("Partition", "Elements", "Interiors", "Adapt", "Basis"):
         assert output.count(f"BDDC level 1: {phase}") == 1
@@ -61,7 +64,8 @@ def test_silent_by_default(capfd):
 
 
 @pytest.mark.parametrize(
-    ("typed", "meant"), [("adaptive_treshold", "adaptive_threshold"), ("coarse_eq_limit", "coarse_eqs_limit")]
+    ("typed", "meant"),
+    [("adaptive_treshold", "adaptive_threshold"), ("coarse_eq_limit", "coarse_eqs_limit")],
 )
 def test_an_unknown_option_names_the_nearest(typed, meant):
     with pytest.warns(UserWarning, match=f"pc_bddc_{typed} .* pc_bddc_{meant}"):
@@ -73,7 +77,9 @@ def test_the_cap_shows_in_a_report_that_is_the_same_on_every_rank():
     level = report.levels[0]
     assert 0 < level.capped <= level.added_constraints <= level.edges
     assert "pc_bddc_adaptive_nmax reached" in str(report)
-    assert all(s < t and (np.diff(values) <= 0).all() for (s, t), values in level.eigenvalues.items())
+    assert all(
+        s < t and (np.diff(values) <= 0).all() for (s, t), values in level.eigenvalues.items()
+    )
     assert len(set(COMM.allgather(str(report) + str(level.eigenvalues)))) == 1
 
 
@@ -95,7 +101,9 @@ def test_cell_functions(cell):
 def test_a_picture_has_the_edges_and_corners(color):
     case = square(16, "triangle")
     solver = solves(case, subdomains=blocks(space_of(case).mesh, 4, 2)).solver
-    ax = dolfinx_bddc.plot_decomposition(solver, 2, color=color, ax=matplotlib.figure.Figure().subplots())
+    ax = dolfinx_bddc.plot_decomposition(
+        solver, 2, color=color, ax=matplotlib.figure.Figure().subplots()
+    )
     assert (ax is None) == (COMM.rank > 0)
     if ax:
         outline, edges = (np.array(lines.get_segments()) for lines in ax.collections)

@@ -35,12 +35,16 @@ OPTIONS = {
 
 @st.composite
 def meshes(draw):
-    kind = draw(st.sampled_from(["triangle", "quadrilateral", "unstructured", "tetrahedron", "hexahedron"]))
+    kind = draw(
+        st.sampled_from(["triangle", "quadrilateral", "unstructured", "tetrahedron", "hexahedron"])
+    )
     is_solid = kind.endswith("hedron")
     degree = draw(st.integers(1, 2 if is_solid else 3))
     n = draw(st.integers(1, (6 if is_solid else 20) // degree))
     if is_solid:
-        return mesh.create_unit_cube(COMM, n, n, draw(st.integers(1, n)), mesh.CellType[kind]), degree
+        return mesh.create_unit_cube(
+            COMM, n, n, draw(st.integers(1, n)), mesh.CellType[kind]
+        ), degree
     if kind == "unstructured":
         return gallery.unstructured(n), degree
     power, holes = draw(st.sampled_from([1, 2])), draw(st.booleans())
@@ -83,11 +87,17 @@ def labels(domain, kind, depth):
     st.sampled_from([4, 20, 60, 200]),
     st.fixed_dictionaries({}, optional=OPTIONS),
 )
-def test_the_right_answer_or_a_deserved_error(meshed, material, contrast, unit, poisson, support, given_labels, size, extra):
+def test_the_right_answer_or_a_deserved_error(
+    meshed, material, contrast, unit, poisson, support, given_labels, size, extra
+):
     domain, degree = meshed
-    case = gallery.elasticity(domain, lambda x: unit * contrast ** MATERIALS[material](x), poisson, degree)
+    case = gallery.elasticity(
+        domain, lambda x: unit * contrast ** MATERIALS[material](x), poisson, degree
+    )
     bcs, free_motions = supports(case, support)
-    problem = linear((case.a, case.L, bcs), labels(domain, *given_labels), subdomain_size=size, **extra)
+    problem = linear(
+        (case.a, case.L, bcs), labels(domain, *given_labels), subdomain_size=size, **extra
+    )
     if free_motions:
         with pytest.raises(PETSc.Error) as caught:
             problem.solve()

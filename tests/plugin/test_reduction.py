@@ -48,7 +48,10 @@ def test_the_matrix_is_not_used_in_the_iteration():
         types = []
         context = problem.solver.getPC().getPythonContext()
         apply = context.apply
-        context.apply = lambda pc, x, y, f=apply, t=types: (t.append(pc.getOperators()[0].getType()), f(pc, x, y))
+        context.apply = lambda pc, x, y, f=apply, t=types: (
+            t.append(pc.getOperators()[0].getType()),
+            f(pc, x, y),
+        )
         problem.solve()
         del context.apply
         products.append(set(types))

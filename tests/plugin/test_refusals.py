@@ -6,11 +6,22 @@ import gallery
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
-from dolfinx.fem.petsc import LinearProblem
+from dolfinx import fem
 from petsc4py import PETSc
-from support import COMM, blocks, carved, hand_built, linear, midpoints, noise, options, prefix
-from support import refusal, rollers, solves, space_of, square
+from support import (
+    COMM,
+    blocks,
+    carved,
+    hand_built,
+    linear,
+    midpoints,
+    noise,
+    refusal,
+    rollers,
+    solves,
+    space_of,
+    square,
+)
 
 import dolfinx_bddc
 from dolfinx_bddc._fem.versions import check_installation
@@ -56,7 +67,10 @@ def test_a_buckled_tangent(shift, extra):
 
 
 def test_a_saddle_point():
-    parts = [basix.ufl.element("P", "triangle", 2, shape=(2,)), basix.ufl.element("P", "triangle", 1)]
+    parts = [
+        basix.ufl.element("P", "triangle", 2, shape=(2,)),
+        basix.ufl.element("P", "triangle", 1),
+    ]
     space = fem.functionspace(gallery.unit_box(8, "triangle"), basix.ufl.mixed_element(parts))
     (u, p), (v, q) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
     a = (ufl.inner(ufl.grad(u), ufl.grad(v)) + p * ufl.div(v) + q * ufl.div(u)) * ufl.dx
@@ -72,7 +86,9 @@ def test_advection():
 
 
 @pytest.mark.parametrize("young", [1.0, lambda x: np.where(noise(x) < 0.5, 1e9, 1.0)])
-@pytest.mark.parametrize(("n", "cell", "count"), [(2, "triangle", 3), (48, "triangle", 3), (8, "hexahedron", 6)])
+@pytest.mark.parametrize(
+    ("n", "cell", "count"), [(2, "triangle", 3), (48, "triangle", 3), (8, "hexahedron", 6)]
+)
 def test_no_supports(n, cell, count, young):
     with refusal(f"{count} free motions.*supports.*null space"):
         linear((*square(n, cell, young=young)[:2], [])).solve()
@@ -88,7 +104,10 @@ def test_rollers_that_leave_one_motion():
     ("keep", "pattern"),
     [
         (lambda x: (x[1] < 0.5) | ((x[1] > 0.6) & (x[0] * 4 % 1 < 0.8)), "12 free motions"),
-        (lambda x: (x[1] < 0.5) | (np.hypot(x[0] - 0.3, x[1] - 0.8) < 0.03), r"3 free motions.*\(0\.[23]"),
+        (
+            lambda x: (x[1] < 0.5) | (np.hypot(x[0] - 0.3, x[1] - 0.8) < 0.03),
+            r"3 free motions.*\(0\.[23]",
+        ),
         (lambda x: (x[0] < 0.5) == (x[1] < 0.5), "1 free motion,"),
     ],
 )
@@ -100,7 +119,15 @@ def test_loose_and_hinged_bodies(keep, pattern):
 def test_cells_of_zero_stiffness():
     with refusal(r"\d+ free motions.*unattached near x = \(0\.[678]"):
         linear(square(young=spot(0.0))).solve()
-    solves(square(young=lambda x: 1.0 * ((np.floor(32 * x[:2]) % 3).any(axis=0) | (abs(x[:2] - 0.5) > 0.45).any(axis=0))), subdomain_size=20)
+    solves(
+        square(
+            young=lambda x: (
+                1.0
+                * ((np.floor(32 * x[:2]) % 3).any(axis=0) | (abs(x[:2] - 0.5) > 0.45).any(axis=0))
+            )
+        ),
+        subdomain_size=20,
+    )
 
 
 def test_a_null_space_that_is_not_one():
@@ -114,7 +141,9 @@ def test_interior_facet_integrals():
     case = square()
     v, u = case.a.arguments()
     with refusal(r"\(dS\) are not supported"):
-        linear((case.a + ufl.inner(ufl.jump(ufl.grad(u)), ufl.jump(ufl.grad(v))) * ufl.dS, *case[1:])).solve()
+        linear(
+            (case.a + ufl.inner(ufl.jump(ufl.grad(u)), ufl.jump(ufl.grad(v))) * ufl.dS, *case[1:])
+        ).solve()
 
 
 @pytest.mark.parametrize(
@@ -134,7 +163,12 @@ def test_other_installations(version, scalar, pattern):
 def test_the_wrong_conditions_or_form(n):
     case = square(n)
     others = rollers(space_of(case))
-    for a, bcs in ((case.a, []), (case.a, case.bcs + others), (2 * case.a, case.bcs), (square(4).a, [])):
+    for a, bcs in (
+        (case.a, []),
+        (case.a, case.bcs + others),
+        (2 * case.a, case.bcs),
+        (square(4).a, []),
+    ):
         ksp, b, x = hand_built(case)
         dolfinx_bddc.attach(ksp, a, bcs)
         x.set(7.0)
@@ -215,7 +249,10 @@ def test_a_bad_coarse_option():
 
 
 def test_a_report_before_the_set_up_or_of_another_solver():
-    for problem, pattern in ((linear(square(8)), "not set up"), (linear(square(8), pc_type="jacobi"), "jacobi")):
+    for problem, pattern in (
+        (linear(square(8)), "not set up"),
+        (linear(square(8), pc_type="jacobi"), "jacobi"),
+    ):
         with refusal(pattern):
             dolfinx_bddc.report(problem.solver)
     with refusal("problem.solver"):

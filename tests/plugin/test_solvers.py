@@ -3,14 +3,29 @@
 import warnings
 
 import basix.ufl
+import gallery
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem, NonlinearProblem
 from petsc4py import PETSc
-from support import BDDC, COMM, DIRECT, assert_solved, blocks, hand_built, linear, noise, options
-from support import prefix, rollers, solves, space_of, square
+from support import (
+    BDDC,
+    COMM,
+    DIRECT,
+    assert_solved,
+    blocks,
+    hand_built,
+    linear,
+    noise,
+    options,
+    prefix,
+    rollers,
+    solves,
+    space_of,
+    square,
+)
 
 import dolfinx_bddc
 from dolfinx_bddc._plugin.context import preconditioner_of
@@ -76,9 +91,7 @@ def test_pure_traction_with_a_null_space(n, cell):
     case = square(n, cell, young=lambda x: 10 ** (4 * noise(x)))
     space, v = space_of(case), case.L.arguments()[0]
     problem = linear((case.a, ufl.dot(ufl.FacetNormal(space.mesh), v) * ufl.ds, []))
-    points = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local]
-    problem.x.array_w[:] = points[:, : len(v)].ravel()
-    problem.A.setNullSpace(rigid := PETSc.NullSpace().createRigidBody(problem.x))
+    problem.A.setNullSpace(rigid := gallery.rigid_modes(space))
     problem.solve()
     assert 0 < problem.solver.its <= 30
     residual = problem.A @ problem.x - problem.b
@@ -101,7 +114,10 @@ def test_the_displacement_block_of_a_fieldsplit(kind):
         if chosen is split and kind == "mpi":
             start, stop = problem.x.owner_range
             middle = start + 2 * space_of(case).dofmap.index_map.size_local
-            parts = [PETSc.IS().createStride(j - i, i, 1, COMM) for i, j in ((start, middle), (middle, stop))]
+            parts = [
+                PETSc.IS().createStride(j - i, i, 1, COMM)
+                for i, j in ((start, middle), (middle, stop))
+            ]
             problem.solver.getPC().setFieldSplitIS(*zip("01", parts, strict=True))
         answers.append(problem.solve()[0].x.array)
         if chosen is split:
@@ -118,7 +134,9 @@ def neo_hookean(chosen, n=32, cell="triangle"):
     energy = (ufl.inner(f, f) / 2 - log_j + 2 * log_j**2 + weight * u[1]) * ufl.dx(degree=2)
     chosen = chosen | {"snes_rtol": 1e-9, "snes_linesearch_type": "none"}
     residual = ufl.derivative(energy, u, case.a.arguments()[0])
-    return NonlinearProblem(residual, u, bcs=case.bcs, petsc_options_prefix=prefix(), petsc_options=chosen), weight
+    return NonlinearProblem(
+        residual, u, bcs=case.bcs, petsc_options_prefix=prefix(), petsc_options=chosen
+    ), weight
 
 
 @pytest.mark.parametrize("load", [-1.0, 0.4])
@@ -134,11 +152,15 @@ def test_newton_in_tension_and_compression(load, shape):
     np.testing.assert_allclose(*answers, atol=1e-7)
 
 
-@pytest.mark.parametrize(("shape", "strain"), [((48, "triangle"), 0.056), ((8, "hexahedron"), 0.038)])
+@pytest.mark.parametrize(
+    ("shape", "strain"), [((48, "triangle"), 0.056), ((8, "hexahedron"), 0.038)]
+)
 @pytest.mark.parametrize("extra", [{}, {"levels": 1}])
 def test_a_tangent_at_nine_tenths_of_its_buckling_load(shape, strain, extra):
     problem, _ = neo_hookean(options(snes_max_it=1, **extra), *shape)
-    problem.u.interpolate(lambda x: -strain * x[: len(problem.u)] * (np.arange(len(problem.u)) == 1)[:, None])
+    problem.u.interpolate(
+        lambda x: -strain * x[: len(problem.u)] * (np.arange(len(problem.u)) == 1)[:, None]
+    )
     problem.solve()
     assert problem.solver.ksp.getConvergedReason() > 0
     assert problem.solver.ksp.its <= 30
@@ -196,7 +218,13 @@ def test_a_reused_preconditioner_solves_the_changed_problem():
 def test_two_live_problems_with_one_prefix_keep_their_own_options():
     case, shared = square(), prefix().rstrip("_") + "x"
     problems = [
-        LinearProblem(case.a, case.L, bcs=case.bcs, petsc_options_prefix=shared, petsc_options=options(**extra))
+        LinearProblem(
+            case.a,
+            case.L,
+            bcs=case.bcs,
+            petsc_options_prefix=shared,
+            petsc_options=options(**extra),
+        )
         for extra in (
             {"subdomain_size": 50, "coarse_pc_type": "lu"},
             {"subdomain_size": 500, "coarse_pc_type": "cholesky"},

@@ -50,7 +50,9 @@ support.PETSc.Sys.Print("answers", MPI.COMM_WORLD.gather(sorted(seen)), len(seen
 
 def test_two_ranks_compile_at_once_from_a_read_only_copy(tmp_path):
     package = shutil.copytree(
-        ROOT / "dolfinx_bddc", tmp_path / "dolfinx_bddc", ignore=shutil.ignore_patterns("__pycache__")
+        ROOT / "dolfinx_bddc",
+        tmp_path / "dolfinx_bddc",
+        ignore=shutil.ignore_patterns("__pycache__"),
     )
     files = set(package.rglob("*"))
     for path in [package, *files]:

@@ -1,0 +1,23 @@
+# Each target does all its own set-up. PYTHON picks an interpreter; ARGS go to the script.
+ENVIRONMENT = $$(sh .ci/environment)
+
+.PHONY: demo test lint benchmark check-install clean
+
+demo:
+	@python=$(ENVIRONMENT) && "$$python" demos/elasticity_jagged.py $(ARGS)
+
+test:
+	@python=$(ENVIRONMENT) && "$$python" -m pytest -q $(ARGS)
+
+lint:
+	@python=$(ENVIRONMENT) && "$$python" -m ruff check . && "$$python" -m ruff format --check . \
+		&& "$$python" -m mypy
+
+benchmark:
+	@python=$(ENVIRONMENT) && "$$python" benchmarks/compare.py $(ARGS)
+
+check-install:
+	@python=$(ENVIRONMENT) && sh .ci/check-install "$$python"
+
+clean:
+	rm -rf .venv out
