@@ -39,12 +39,9 @@ def count(size: int) -> None:
         linear.solver.solve(linear.b, linear.x)
         totals.append(sent.copy())
     each = np.array(COMM.allgather(totals[1] - totals[0]))
+    result |= {"most": each.max(axis=0).tolist(), "mean": each.mean(axis=0).tolist()}
     if COMM.rank == 0:
-        print(
-            json.dumps(
-                result | {"most": each.max(axis=0).tolist(), "mean": each.mean(axis=0).tolist()}
-            )
-        )
+        print(json.dumps(result))
 
 
 def main() -> None:
@@ -54,7 +51,7 @@ def main() -> None:
     arguments = parser.parse_args()
     os.environ["MPIR_CVAR_CH4_PROGRESS_THROTTLE"] = "1"  # Waiting ranks give way to working ones.
     print(
-        "| ranks | unknowns | levels | iterations | messages, mean | most | kB, mean | most | MB, most |"
+        "| ranks | unknowns | levels | iterations | messages | at most | kB | at most | peak MB |"
     )
     print("|--:" * 9 + "|")
     for ranks in arguments.ranks:

@@ -128,7 +128,8 @@ class Experiment:
             rows["paper"] = published.RESULTS[case]
         name = case.constraints if case.tau == math.inf else f"τ = {case.tau:g}"
         return [
-            f"{name:<8}{source:<6}{nc:>12}{c:7.1f}{'-' if w is None else f'{w:.2f}':>11}{k:9.2f}{it:12}"
+            f"{name:<8}{source:<6}{nc:>12}{c:7.1f}"
+            f"{'-' if w is None else f'{w:.2f}':>11}{k:9.2f}{it:12}"
             for source, (nc, c, w, k, it) in rows.items()
         ]
 

@@ -73,7 +73,7 @@ class Elements:
             self.dimension,
             Ragged(offsets_of(route.send(np.diff(offsets))), renumbered.astype(np.int32)),
             route.send(self.boxes),
-            Nodes(*(field[first] for field in arrived)),
+            Nodes._make(field[first] for field in arrived),
             offsets_of(sizes[first]),
             components,
             np.ones(len(components), bool),

@@ -44,7 +44,7 @@ def collectively(comm: MPI.Intracomm) -> Iterator[None]:
     if first[0] < comm.size:
         agreed = comm.bcast(failure, root=first[0])
         try:
-            raise failure if first[0] == comm.rank else agreed
+            raise failure if failure and first[0] == comm.rank else agreed
         finally:
             # A traceback that holds its own exception keeps the user's problem alive.
             del failure, agreed

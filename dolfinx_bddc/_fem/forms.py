@@ -70,7 +70,7 @@ def evaluate(form: fem.Form, space: Space, is_wanted: Flags) -> CellMatrices:
 
 
 def multiply(space: Space, matrices: CellMatrices, x: Floats) -> tuple[Floats, Floats]:
-    """The owned parts of the assembled cells' product with a local vector, and of their diagonal."""
+    """The assembled cells' product with a local vector, and their diagonal, on owned dofs."""
     product, diagonal = np.zeros((2, space.size))
     dofs = np.empty(space.cell_nodes.shape[1] * space.block_size, np.int64)
     cells.multiply_cells(space.cell_nodes, space.block_size, *matrices, x, product, diagonal, dofs)

@@ -62,7 +62,7 @@ class Space:
                     is_clamped[bc.dof_indices()[0]] = True
         return ~self.spread(self.gather(is_clamped))
 
-    def locate(self, dof: int) -> str:
+    def locate(self, dof: np.integer) -> str:
         """Roughly where an owned dof lies, for a message."""
         cell = np.argmax((self.cell_nodes == dof // self.block_size).any(axis=1))
         geometry = self.mesh.geometry

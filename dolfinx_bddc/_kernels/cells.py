@@ -135,7 +135,7 @@ def list_triplets(dofs: Ragged, rows: Indices, columns: Indices) -> None:
 
 
 @kernel
-def checksum(words: np.ndarray) -> int:
+def checksum(words: np.ndarray) -> np.int64:
     """A 64-bit hash at the speed of memory, in which each word's place counts."""
     total = salt = np.uint64(0)
     for i in range(len(words)):

@@ -190,7 +190,7 @@ def eliminate_interiors(
 
 @kernel
 def solve_interiors(fronts: Fronts, factor: Floats, x: Floats, work: Floats) -> None:
-    """Solve with the interior block, in place. Each subdomain's factor is read back while cached."""
+    """Solve with the interior block, in place. Each factor is read back while it is cached."""
     begin, values, local = 0, at(x, 0), at(work, 0)
     for root in range(len(fronts.inner)):
         if fronts.tree.parent[root] >= 0:

@@ -203,7 +203,7 @@ def _factor(builder: Any, a: Any, a_step: Any, rows: Any) -> None:
 
 
 factor_tile = _instruction(_factor, types.void(_pointer, _int, _int))
-"""The Cholesky factor of up to `LANES` rows, in registers. A pivot that is not positive gives zeros."""
+"""Cholesky for up to `LANES` rows, in registers. A pivot that is not positive gives zeros."""
 
 full_tile, wide_tile, narrow_tile = _tile(2, False), _tile(2, True), _tile(1, True)
 

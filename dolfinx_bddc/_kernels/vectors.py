@@ -8,7 +8,7 @@ from .jit import inline, routine
 from .simd import LANES, Pointer, after, fma, load, prefetch, splat, store, total
 
 AHEAD = 512
-"""How many entries ahead a factor is asked for. Its rows are too short for the hardware to guess."""
+"""How many entries ahead a factor is asked for. Its rows are too short for the hardware."""
 
 
 @inline

@@ -1,4 +1,4 @@
-"""The interface of a level: its corners, edges and faces, and sums over the ranks that share them."""
+"""The interface of a level: its corners, edges and faces, and sums over ranks."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -123,7 +123,7 @@ class Interface:
         """This rank's edges or faces that have unknowns and just two sharers, and those two."""
         is_pair = (self.sharer_counts == 2) & ~self.layout.is_corner & (self.sizes > 0)
         globs = np.flatnonzero(is_pair & self.is_owned)
-        return globs, self.sharers[self.layout.side_offsets[globs, None] + [0, 1]]
+        return globs, self.sharers[self.layout.side_offsets[globs, None] + np.arange(2)]
 
     def sum(self, vector: Floats) -> Floats:
         """Add up the ranks' copies of an interface vector, in place."""
@@ -141,7 +141,7 @@ class Interface:
 
 def _sum_along(route: Route, values: NDArray) -> NDArray:
     # Two ranks list the globs that they share in the same order, so what arrives mirrors what left.
-    np.add.at(values, route.picks, route.send(values))
+    np.add.at(values, np.asarray(route.picks), route.send(values))
     return values
 
 
@@ -154,7 +154,7 @@ def _find_corners(dimension: int, sets: Ints, set_of: Ints, on_boundary: Flags) 
 
 
 def _shared_nodes(elements: Elements, members: Ragged, first: int) -> tuple[Ints, Ints, Flags]:
-    """The interface's nodes, their sharers on all ranks padded with -1, and their boundary flags."""
+    """The interface's nodes, their sharers on all ranks padded with -1, and boundary flags."""
     nodes = elements.nodes
     node, sharer = np.empty((2, 2 * len(elements.element_nodes.entries)), np.int32)
     last = np.full(len(nodes.ids), -1, np.int32)

@@ -36,9 +36,8 @@ class Interiors:
             self._plan(elements, tree, self._number(elements, tree))
 
     def _number(self, elements: Elements, tree: Tree) -> np.ndarray:
-        offsets, nodes = elements.element_nodes
         is_used = np.zeros(len(elements.nodes.ids), bool)
-        is_used[nodes] = True
+        is_used[elements.element_nodes.entries] = True
         is_interior = elements.is_free & np.repeat(is_used, np.diff(elements.node_offsets))
         is_interior[self._interface.dofs] = False
         numbering = np.full(len(is_interior), -1, np.int32)
@@ -72,7 +71,7 @@ class Interiors:
         eliminated, layout = np.diff(pivots), self._interface.layout
         orders = eliminated + borders.sizes
         jumps = self._interface.sizes * (self._interface.sharer_counts - 1) * ~layout.is_corner
-        _check_size(max(orders.max(initial=0), jumps.max(initial=0)))
+        _check_size(int(max(orders.max(initial=0), jumps.max(initial=0))))
         self._work_size = int((work_offsets + (orders + 16) ** 2).max(initial=0))
         ends = offsets_of(triangle(eliminated) + eliminated * inner)
         self._fronts = fronts._replace(factor_offsets=ends)
@@ -162,7 +161,7 @@ def _check_size(order: int) -> None:
     if order > LARGEST_BLOCK:
         raise BDDCError(
             f"A subdomain is too large: it needs a dense block of {order:,} unknowns "
-            f"({8e-9 * order**2:.1f} GB of memory), and the limit is {LARGEST_BLOCK:,}. Use smaller "
-            "subdomains with shorter interfaces: see `subdomains`, pc_bddc_subdomain_size and "
-            "pc_bddc_coarsening_ratio."
+            f"({8e-9 * order**2:.1f} GB of memory), and the limit is {LARGEST_BLOCK:,}. Use "
+            "smaller subdomains with shorter interfaces: see `subdomains`, pc_bddc_subdomain_size "
+            "and pc_bddc_coarsening_ratio."
         )

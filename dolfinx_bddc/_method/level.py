@@ -33,7 +33,7 @@ class Level:
 
     coarse: CoarseSolver
     is_indefinite = False
-    """Whether some subdomain, left free, has negative energy: in a compressed body it would turn."""
+    """Whether some subdomain, left free, has negative energy: compressed, it would turn."""
 
     def __init__(
         self, number: int, elements: Elements, grouping: Grouping, settings: Settings

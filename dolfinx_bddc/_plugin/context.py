@@ -157,7 +157,8 @@ def _pc_of(solver: Solver) -> PETSc.PC:
         solver = solver.getPC()
     if not isinstance(solver, PETSc.PC):
         raise BDDCError(
-            f"`solver` must be a PETSc KSP, PC or SNES, such as `problem.solver`, not {type(solver).__name__}."
+            f"`solver` must be a PETSc KSP, PC or SNES, such as `problem.solver`, "
+            f"not {type(solver).__name__}."
         )
     return solver
 

@@ -80,7 +80,7 @@ class Matrix:
     def __exit__(self, *exception: object) -> None:
         self._exit.close()
 
-    def fingerprint(self) -> tuple[int, ...]:
+    def fingerprint(self) -> tuple[np.int64, ...]:
         """Changes when a value on this rank does."""
         return tuple(checksum(block.values.view(np.uint64)) for block in self._blocks)
 

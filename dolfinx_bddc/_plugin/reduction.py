@@ -57,7 +57,7 @@ class Reduction:
 
         self._residual = preconditioner.condense(self._b)
         self._first_correction: Floats | None = self._level.interface_correction(self._residual)
-        self._reference, self._tolerance = None, -1.0
+        self._reference, self._tolerance = np.empty(0), -1.0
         if ksp.getNormType() != PETSc.KSP.NormType.UNPRECONDITIONED:
             self._reference = preconditioner.extend(self._first_correction, self._b)
         if ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED:

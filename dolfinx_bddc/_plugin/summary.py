@@ -76,13 +76,11 @@ class Report:
         ]
         for number, level in enumerate(self.levels, 1):
             counts = level.subdomains, level.unknowns, level.corners, level.edges, level.faces
-            counts = number, *counts, level.added_constraints, level.coarse_size
-            rows.append(
-                [*map(str, counts), f"{level.indicator:.2f}", f"{level.memory / 1e6:.1f} MB"]
-            )
+            cells = map(str, (number, *counts, level.added_constraints, level.coarse_size))
+            rows.append([*cells, f"{level.indicator:.2f}", f"{level.memory / 1e6:.1f} MB"])
         columns = [column for column in zip(*rows, strict=True) if set(column) != {"faces", "0"}]
-        columns = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
-        lines = ["  ".join(row) for row in zip(*columns, strict=True)]
+        aligned = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
+        lines = ["  ".join(row) for row in zip(*aligned, strict=True)]
         lines.append(f"condition number indicator: {self.indicator:.2f}")
         lines += [
             f"level {number}: pc_bddc_adaptive_nmax reached on {level.capped} edges or faces"

@@ -78,7 +78,7 @@ def curved(n=24):
 SHAPES = {
     "beam": lambda: mesh.create_rectangle(COMM, [[0, 0], [1, 100]], [4, 400]),
     "stretched": lambda: carved(48, everywhere, "quadrilateral", lambda x: x * [[100], [1]]),
-    "ring": lambda: carved(48, everywhere, move=lambda x: ring(x) + [[0], [1.1]]),
+    "ring": lambda: carved(48, everywhere, move=lambda x: np.add(ring(x), [[0], [1.1]])),
     "slit": lambda: carved(48, lambda x: (x[0] > 0.7) | (abs(x[1] - 0.51) > 0.01)),
     "holes": lambda: carved(64, lambda x: ~PATTERNS["inclusions"](x)),
     "several bodies": lambda: carved(64, lambda x: x[0] * 5 % 1 < 0.8, "quadrilateral"),
