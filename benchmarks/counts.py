@@ -51,7 +51,7 @@ def main() -> None:
     arguments = parser.parse_args()
     os.environ["MPIR_CVAR_CH4_PROGRESS_THROTTLE"] = "1"  # Waiting ranks give way to working ones.
     print(
-        "| ranks | unknowns | levels | iterations | messages | at most | kB | at most | peak MB |"
+        "| ranks | unknowns | levels | iterations | messages | most | kB | most | peak MB |"
     )
     print("|--:" * 9 + "|")
     for ranks in arguments.ranks:

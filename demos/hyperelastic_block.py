@@ -42,6 +42,7 @@ problem = NonlinearProblem(
     petsc_options_prefix="block_",
     petsc_options={
         "snes_rtol": 1e-8,
+        "snes_linesearch_type": "none",
         "snes_error_if_not_converged": True,
         "ksp_type": "cg",
         "pc_type": "python",
