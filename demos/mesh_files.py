@@ -67,7 +67,10 @@ def _parse(path: Path) -> meshio.Mesh:
 
 def _parse_xdmf(path: Path) -> meshio.Mesh:
     """DOLFINx's own files hold several grids, which meshio cannot read, so DOLFINx reads all."""
-    grids = ElementTree.parse(path).findall("Domain/Grid")
+    try:
+        grids = ElementTree.parse(path).findall("Domain/Grid")
+    except ElementTree.ParseError as error:
+        raise ValueError(f"it is not a whole XML file ({error})") from None
     if not grids:
         raise ValueError("it has no Grid")
     is_inline = all(item.get("Format") != "HDF" for item in grids[0].iter("DataItem"))
