@@ -50,9 +50,7 @@ def main() -> None:
     parser.add_argument("--ranks", type=int, nargs="+", default=[1, 4, 16])
     arguments = parser.parse_args()
     os.environ["MPIR_CVAR_CH4_PROGRESS_THROTTLE"] = "1"  # Waiting ranks give way to working ones.
-    print(
-        "| ranks | unknowns | levels | iterations | messages | most | kB | most | peak MB |"
-    )
+    print("| ranks | unknowns | levels | iterations | messages | most | kB | most | peak MB |")
     print("|--:" * 9 + "|")
     for ranks in arguments.ranks:
         r = measure.run(__file__, {"size": arguments.size}, ranks)

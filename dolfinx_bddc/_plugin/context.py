@@ -13,7 +13,7 @@ from .._fem import forms, owner, versions
 from .._fem.space import Space
 from .._phases import event
 from .._ranks import collectively, private_comm
-from .options import Options, names_under
+from .options import Options, watches_iterates
 from .preconditioner import Preconditioner
 from .reduction import Reduction, can_reduce
 from .summary import Report, describe, summarise
@@ -80,8 +80,8 @@ class BDDC:
             and self._options
             and self._matrix_state == (matrix.id, matrix.stateGet())
         ):
-            names = self._options.other_names + names_under(self._options.prefix)
-            if can_reduce(ksp, b, x, self._preconditioner, names):
+            is_watched = self._options.is_watched or watches_iterates(self._options.prefix)
+            if not is_watched and can_reduce(ksp, b, x, self._preconditioner):
                 with event("Reduce"):
                     self._reduction = Reduction(self._preconditioner, ksp, b, x)
 

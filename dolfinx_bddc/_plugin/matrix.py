@@ -1,10 +1,8 @@
 """A PETSc matrix's own arrays. petsc4py only offers copies, which are as large as our factors."""
 
 import ctypes
-import functools
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -13,13 +11,7 @@ from .._arrays import Flags, Floats
 from .._errors import BDDCError
 from .._kernels.cells import checksum
 from .._kernels.multifrontal import Csr
-
-_library = functools.cache(lambda: ctypes.CDLL(PETSc.__file__))
-
-
-def _call(name: str, handle: int, *arguments: Any) -> None:
-    if code := getattr(_library(), name)(ctypes.c_void_p(handle), *arguments):
-        raise PETSc.Error(code)
+from .libpetsc import Integer, call
 
 
 def _array(address: ctypes.c_void_p, size: int, dtype: type) -> np.ndarray:
@@ -32,18 +24,17 @@ def _array(address: ctypes.c_void_p, size: int, dtype: type) -> np.ndarray:
 
 @contextmanager
 def _borrowed(handle: int) -> Iterator[Csr]:
-    integer = np.ctypeslib.as_ctypes_type(PETSc.IntType)
-    rows, done = integer(), ctypes.c_int()
+    rows, done = Integer(), ctypes.c_int()
     offsets, columns, values = ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_void_p()
-    pattern = integer(0), 0, 0, *map(ctypes.byref, (rows, offsets, columns, done))
-    _call("MatGetRowIJ", handle, *pattern)
-    _call("MatSeqAIJGetArrayRead", handle, ctypes.byref(values))
+    pattern = Integer(0), 0, 0, *map(ctypes.byref, (rows, offsets, columns, done))
+    call("MatGetRowIJ", handle, *pattern)
+    call("MatSeqAIJGetArrayRead", handle, ctypes.byref(values))
     try:
         ends = _array(offsets, rows.value + 1, PETSc.IntType)
         yield Csr(ends, _array(columns, ends[-1], PETSc.IntType), _array(values, ends[-1], float))
     finally:
-        _call("MatSeqAIJRestoreArrayRead", handle, ctypes.byref(values))
-        _call("MatRestoreRowIJ", handle, *pattern)
+        call("MatSeqAIJRestoreArrayRead", handle, ctypes.byref(values))
+        call("MatRestoreRowIJ", handle, *pattern)
 
 
 class Matrix:
@@ -71,7 +62,7 @@ class Matrix:
             handles = [ctypes.c_void_p(matrix.handle)]
             if matrix.getType() == "mpiaij":
                 handles.append(ctypes.c_void_p())
-                _call("MatMPIAIJGetSeqAIJ", matrix.handle, *map(ctypes.byref, handles), None)
+                call("MatMPIAIJGetSeqAIJ", matrix.handle, *map(ctypes.byref, handles), None)
             self._blocks = [stack.enter_context(_borrowed(h.value or 0)) for h in handles]
             self.rows = self._blocks[0]
             self._exit = stack.pop_all()

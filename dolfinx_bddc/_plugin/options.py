@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from petsc4py import PETSc
 from .._errors import BDDCError
 from .._fem.space import partition_graph
 from .._method.settings import Settings
+from .libpetsc import unread_options
 
 _PREFIX, _COARSE = "pc_bddc_", "pc_bddc_coarse_"
 _WORDS = dict.fromkeys(("", "true", "yes", "on", "1"), True)
@@ -59,10 +61,18 @@ OPTIONS: dict[str, tuple[_Kind, Any, Any]] = {
 """What each accepts, and its defaults in 2D and in 3D."""
 
 
-def names_under(prefix: str) -> list[str]:
-    """The options in PETSc's database that have a prefix, without it."""
-    names = (name.lower() for name in PETSc.Options().getAll())
-    return [name[len(prefix) :] for name in names if name.startswith(prefix.lower())]
+_WATCHERS = (
+    *("ksp_monitor", "ksp_monitor_short", "ksp_monitor_range", "ksp_monitor_solution"),
+    *("ksp_monitor_true_residual", "ksp_monitor_true_residual_max", "ksp_monitor_max"),
+    *("ksp_monitor_error", "ksp_guess_type"),
+    *("ksp_converged_use_initial_residual_norm", "ksp_converged_use_min_initial_residual_norm"),
+)
+
+
+def watches_iterates(prefix: str) -> bool:
+    """Whether an option looks at the iterates, or picks its own reference for the tolerance."""
+    database = PETSc.Options(prefix)
+    return any(name in database for name in _WATCHERS)
 
 
 @dataclass(frozen=True)
@@ -71,14 +81,17 @@ class Options:
 
     prefix: str
     typed: dict[str, str]
-    other_names: list[str]
+    is_watched: bool
 
     @classmethod
     def read(cls, pc: PETSc.PC) -> "Options":
         prefix = pc.getOptionsPrefix() or ""
-        names, database = names_under(prefix), PETSc.Options(prefix)
-        typed = {name: database.getString(name, "") for name in names if name.startswith(_PREFIX)}
-        return cls(prefix, typed, [name for name in names if name not in typed])
+        database, start = PETSc.Options(prefix), prefix.lower() + _PREFIX
+        unread = map(str.lower, unread_options())
+        names = {name[len(prefix) :] for name in unread if name.startswith(start)}
+        names |= {_PREFIX + name for name in OPTIONS if _PREFIX + name in database}
+        typed = {name: database.getString(name, "") for name in sorted(names)}
+        return cls(prefix, typed, watches_iterates(prefix))
 
     def warnings(self) -> list[str]:
         known = [_PREFIX + name for name in OPTIONS]
@@ -86,13 +99,7 @@ class Options:
             f"Unknown option {name} is ignored. The nearest known one is "
             f"{difflib.get_close_matches(name, known, 1, 0)[0]}."
             for name in self.typed
-            if name not in known
-            and not name.startswith(
-                tuple(
-                    _COARSE + p
-                    for p in ("ksp_", "pc_", "mat_", "sub_", "mg_", "redundant_", "telescope_")
-                )
-            )
+            if name not in known and not re.match(_COARSE + r"(\w+_)?(ksp|pc|mat)_", name)
         ]
 
     def settings(self, dimension: int) -> Settings:
@@ -113,7 +120,7 @@ class Options:
         """Set up the coarse solver with its options in the database, and leave that as it was."""
         database = PETSc.Options(self.prefix)
         ours = {name: text for name, text in self.typed.items() if name.startswith(_COARSE)}
-        if ksp.comm.size == 1:
+        if ksp.comm.size == 1 and _COARSE + "mat_mumps_icntl_7" not in database:
             # Minimum fill: the graph orderings that MUMPS prefers differ from run to run.
             ours.setdefault(_COARSE + "mat_mumps_icntl_7", "2")
         present = {name: database.getString(name, "") for name in ours if name in database}

@@ -13,24 +13,14 @@ from .._arrays import Floats
 from .._ranks import total
 from .preconditioner import Preconditioner
 
-_WATCHERS = ("ksp_monitor", "ksp_guess", "ksp_knoll", "ksp_converged_use_")
-"""Options that look at the iterates, or choose their own reference for the tolerance."""
 
-
-def can_reduce(
-    ksp: PETSc.KSP,
-    b: PETSc.Vec,
-    x: PETSc.Vec,
-    preconditioner: Preconditioner,
-    option_names: list[str],
-) -> bool:
+def can_reduce(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, preconditioner: Preconditioner) -> bool:
     """Whether the reduced iteration is valid, given that the factors are those of the matrix."""
     operator, matrix = ksp.getOperators()
     is_wanted = preconditioner.settings.reduce_to_interface and ksp.getType() == "cg"
     if not (is_wanted and operator == matrix and preconditioner.is_exact) or matrix.getNullSpace():
         return False
     is_watched = ksp.getMonitor() or ksp.getConvergenceTest() or ksp.getInitialGuessKnoll()
-    is_watched = is_watched or any(name.startswith(_WATCHERS) for name in option_names)
     # PETSc may raise on these in mid-solve, with the operator still swapped.
     is_finite = np.isfinite(
         b.array_r.sum() + (x.array_r.sum() if ksp.getInitialGuessNonzero() else 0)
