@@ -55,8 +55,9 @@ def main() -> None:
     for ranks in arguments.ranks:
         r = measure.run(__file__, {"size": arguments.size}, ranks)
         print(
-            f"| {ranks} | {r['unknowns']:,} | {r['levels']} | {r['iterations']} | {r['mean'][0]:.0f} "
-            f"| {r['most'][0]:.0f} | {r['mean'][1] / 1e3:.0f} | {r['most'][1] / 1e3:.0f} "
+            f"| {ranks} | {r['unknowns']:,} | {r['levels']} | {r['iterations']} "
+            f"| {r['mean'][0]:.0f} | {r['most'][0]:.0f} "
+            f"| {r['mean'][1] / 1e3:.0f} | {r['most'][1] / 1e3:.0f} "
             f"| {r['fullest'] / 1e6:.0f} |",
             flush=True,
         )
