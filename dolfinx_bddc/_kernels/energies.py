@@ -17,11 +17,12 @@ from .layout import Layout, glob_size
 from .simd import Pointer, after, at, block, take
 from .vectors import copy, packed_row
 
-_SHIFTS = (1e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4, 1e-3, 4e-3, 0.016, 0.064, 0.25, 1.0)
+_SHIFTS = (1e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4, 1e-3, 4e-3, 0.016, 0.064, 0.25, 2.0, 64.0)
 """Multiples of the diagonal, of which the first that makes a subdomain's matrix definite is added.
 
 This spares all decisions about rank. The first covers rounding in a floating subdomain, the next
-few a stiff inclusion's, and the last a tangent whose compressed subdomain would rather turn.
+few a stiff inclusion's, and the rest a tangent whose compressed subdomain would rather turn, or a
+coarse unknown whose energy is all rounding.
 """
 _CLAMPED_SHIFT = 1e-12
 """Added to S alone, so that a mode that costs nothing in S and in T has a large eigenvalue."""

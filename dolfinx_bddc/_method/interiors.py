@@ -121,10 +121,12 @@ class Interiors:
         interface, diagonals = self._interface, self.factors.diagonals
         layout, torn = interface.layout, interface.torn
         springs, own = interface.sum(springs), np.abs(diagonals)
-        # A side of zero stiffness gets a trace of its neighbours', to be measured against.
-        trace = np.where(own == 0, 1e-15 * (interface.assemble(own) + np.abs(springs))[torn], 0.0)
+        # A side whose stiffness is zero, or mere rounding, borrows a trace of its neighbours'.
+        least = 1e-12 * (interface.assemble(own) + np.abs(springs))[torn]
+        trace = np.where(own < least, least, 0.0)
         own += trace
-        added = trace + own * (springs / interface.assemble(own))[torn]
+        shares = (springs - interface.assemble(trace)) / interface.assemble(own)
+        added = trace + own * shares[torn]
         sizes = np.diff(layout.torn_offsets)
         remaining = np.repeat(sizes, sizes) - ranges(np.zeros_like(sizes), sizes)
         self.factors.schur[offsets_of(remaining)[:-1]] += added

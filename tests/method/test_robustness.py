@@ -5,7 +5,7 @@ import gallery
 import numpy as np
 import pytest
 from dolfinx import mesh
-from support import COMM, blocks, carved, midpoints, noise, solves, space_of, square
+from support import COMM, blocks, carved, midpoints, noise, rollers, solves, space_of, square
 
 import dolfinx_bddc
 
@@ -121,6 +121,15 @@ def test_given_subdomains(name, deluxe):
     case = square(24)
     labels = LABELS[name](midpoints(space_of(case).mesh)).astype(np.int64)
     solves(case, subdomains=[labels], use_deluxe_scaling=deluxe)
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+@pytest.mark.parametrize("n", [2, 3, 4, 5, 6, 7])
+def test_scattered_subdomains_whose_coarse_unknowns_cost_no_energy(cell, n):
+    case = square(n, cell, degree=2)
+    finest = (12 * noise(midpoints(space_of(case).mesh))).astype(int)
+    supported = case.a, case.L, rollers(space_of(case))
+    solves(supported, subdomains=[finest, finest // 3, finest // 9])
 
 
 def test_given_levels_span_ranks():
