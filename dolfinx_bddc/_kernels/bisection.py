@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import Boxes, Floats, Indices, Ints, Ragged
 from .jit import kernel, routine
-from .simd import at
+from .views import at
 
 _BINS = 2048
 _OFF_GRID = 0.3819660112501051

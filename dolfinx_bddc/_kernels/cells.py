@@ -9,8 +9,8 @@ from numba.extending import intrinsic
 
 from .._arrays import Boxes, Flags, Floats, Indices, Ints, Ragged
 from .jit import kernel
-from .simd import at
 from .vectors import axpy, fill, packed_row
+from .views import at
 
 
 class Integral(NamedTuple):

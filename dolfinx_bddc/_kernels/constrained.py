@@ -13,7 +13,7 @@ from .._arrays import Floats, Indices, Ints
 from .dense import eliminate, mirror, multiply_add, pack, select
 from .jit import inline, kernel, routine
 from .layout import Layout, glob_size
-from .simd import Pointer, after, at, block, matrix, take
+from .simd import Pointer, after
 from .vectors import (
     axpy,
     backward,
@@ -25,6 +25,7 @@ from .vectors import (
     multiply_factored,
     packed_row,
 )
+from .views import at, block, matrix, take
 
 _SINGULAR = 1e13
 """A local problem that amplifies a load by more, relative to its diagonal, needs another corner."""

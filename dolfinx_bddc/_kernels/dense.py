@@ -6,19 +6,10 @@ be overwritten. A Cholesky factor U keeps reciprocals on its diagonal.
 
 from .._arrays import Floats, Ints
 from .jit import routine
-from .simd import (
-    LANES,
-    Pointer,
-    after,
-    at,
-    block,
-    factor_tile,
-    full_tile,
-    narrow_tile,
-    substitute_tile,
-    wide_tile,
-)
+from .simd import LANES, Pointer, after
+from .tiles import factor_tile, full_tile, narrow_tile, substitute_tile, wide_tile
 from .vectors import axpy, copy, fill, packed_row
+from .views import at, block
 
 _DEPTH, _WIDTH = 96, 512
 """The part of a right factor that stays in the second-level cache."""

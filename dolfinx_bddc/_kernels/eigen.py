@@ -7,8 +7,9 @@ from numba.extending import get_cython_function_address
 
 from .._arrays import Floats, Indices
 from .jit import routine
-from .simd import Pointer, after, at
+from .simd import Pointer, after
 from .vectors import axpy, copy, dot, fill
+from .views import at
 
 _INT, _REAL = types.CPointer(types.int32), types.CPointer(types.float64)
 

@@ -14,8 +14,9 @@ from .._arrays import Floats, Indices, Ints, Ragged
 from .dense import eliminate, pack, select
 from .jit import inline, kernel, routine
 from .layout import Layout, glob_size
-from .simd import Pointer, after, at, block, take
+from .simd import Pointer, after
 from .vectors import copy, packed_row
+from .views import at, block, take
 
 _SHIFTS = (1e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4, 1e-3, 4e-3, 0.016, 0.064, 0.25, 2.0, 64.0)
 """Multiples of the diagonal, of which the first that makes a subdomain's matrix definite is added.

@@ -8,8 +8,9 @@ from .._arrays import Floats, Indices, Ints
 from .dense import clear_upper, eliminate, pack
 from .fronts import ElementDofs, Fronts, list_unknowns
 from .jit import inline, kernel, routine
-from .simd import Pointer, after, at, block, prefetch, take
+from .simd import Pointer, after
 from .vectors import backward, forward, packed_row
+from .views import at, block, prefetch, take
 
 DONE, NOT_DEFINITE, FOREIGN_ENTRY = range(3)
 

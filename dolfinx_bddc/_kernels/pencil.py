@@ -17,7 +17,8 @@ from .dense import (
 )
 from .energies import clamped_energy, free_energy
 from .jit import routine
-from .simd import Pointer, at, block, take
+from .simd import Pointer
+from .views import at, block, take
 
 
 @routine

@@ -7,8 +7,9 @@ other side has a square matrix, except at a corner, whose sides agree anyway.
 from .._arrays import Floats
 from .jit import kernel
 from .layout import Layout, glob_size
-from .simd import after, at, prefetch
+from .simd import after
 from .vectors import AHEAD, axpy, combine_rows, copy, dot, fill
+from .views import at, prefetch
 
 
 @kernel

@@ -20,8 +20,9 @@ from .energies import Records
 from .jit import kernel, routine
 from .layout import Layout, glob_size
 from .pencil import correction_energy, jump_energy, scale
-from .simd import Pointer, at, block, matrix, take
+from .simd import Pointer
 from .vectors import axpy, copy, dot
+from .views import at, block, matrix, take
 
 _MECHANISM = 1e9
 """A larger eigenvalue is a free motion. It is constrained whatever the threshold and the cap."""

@@ -5,7 +5,8 @@ with reciprocals on the diagonal. The rest of U counts as the identity.
 """
 
 from .jit import inline, routine
-from .simd import LANES, Pointer, after, fma, load, prefetch, splat, store, total
+from .simd import LANES, Pointer, after, fma, load, splat, store, total
+from .views import prefetch
 
 AHEAD = 512
 """How many entries ahead a factor is asked for. Its rows are too short for the hardware."""

@@ -22,7 +22,7 @@ from .._errors import BreakdownError
 from .._kernels.energies import Records, record_energies
 from .._kernels.multifrontal import Factors
 from .._kernels.selection import Choice, Rules, choose_constraints
-from .._kernels.simd import workspace
+from .._kernels.views import workspace
 from .._ranks import collectively
 from .interface import Interface
 from .settings import Settings

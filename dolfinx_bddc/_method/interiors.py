@@ -9,7 +9,7 @@ from .._kernels import multifrontal
 from .._kernels.bisection import Tree, bisect
 from .._kernels.fronts import ElementDofs, Fronts, find_borders, number_interior
 from .._kernels.multifrontal import Factors, Stiffness
-from .._kernels.simd import workspace
+from .._kernels.views import workspace
 from .._ranks import collectively
 from .interface import Interface
 

@@ -5,7 +5,7 @@ import numpy as np
 from .._arrays import Flags, Floats, offsets_of, row_sums, triangle
 from .._kernels import constrained, scaling
 from .._kernels.multifrontal import Factors, Stiffness
-from .._kernels.simd import workspace
+from .._kernels.views import workspace
 from .._ranks import collectively
 from .constraints import Constraints
 from .interface import Interface

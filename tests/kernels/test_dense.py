@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from dolfinx_bddc._kernels import dense, eigen, vectors
-from dolfinx_bddc._kernels.simd import at
+from dolfinx_bddc._kernels.views import at
 
 pytestmark = pytest.mark.serial
 SIZES = [1, 2, 3, 5, 8, 9, 17, 31, 97, 200]
