@@ -5,6 +5,7 @@ from mpi4py import MPI
 import gc
 import os
 import sys
+import time
 
 import pytest
 import support
@@ -43,4 +44,5 @@ def pytest_runtest_logreport(report):
     """The other ranks would wait for ever for one that has failed."""
     if report.failed and MPI.COMM_WORLD.size > 1:
         print(f"\n{report.nodeid}\n{report.longrepr}", file=sys.__stderr__, flush=True)
+        time.sleep(1)  # Or mpiexec drops the report.
         MPI.COMM_WORLD.Abort(1)

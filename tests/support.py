@@ -24,6 +24,9 @@ COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
 BDDC = {"ksp_type": "cg", "pc_type": "python", "pc_python_type": "dolfinx_bddc.BDDC"}
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+ROOM = 400
+"""Extra workspace in percent. With its default, parallel MUMPS now and then runs out."""
+DIRECT["mat_mumps_icntl_14"] = ROOM
 _recent = collections.deque(maxlen=4)
 """A problem takes its solver with it when it goes."""
 hand_built_objects = []
@@ -68,6 +71,8 @@ def error_against_direct(matrix, b, x):
         ksp.setType("preonly")
         ksp.getPC().setType("cholesky")
         ksp.getPC().setFactorSolverType("mumps")
+        ksp.getPC().setFactorSetUpSolverType()
+        ksp.getPC().getFactorMatrix().setMumpsIcntl(14, ROOM)
         ksp.solve(b, exact)
         assert ksp.getConvergedReason() > 0
         matrix.mult(exact, r)

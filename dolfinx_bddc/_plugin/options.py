@@ -15,6 +15,10 @@ from .._method.settings import Settings
 from .libpetsc import unread_options
 
 _PREFIX, _COARSE = "pc_bddc_", "pc_bddc_coarse_"
+_SERIAL_MUMPS = _COARSE + "mat_mumps_icntl_7", "2"
+"""Order by minimum fill: the graph orderings that MUMPS prefers differ from run to run."""
+_PARALLEL_MUMPS = _COARSE + "mat_mumps_icntl_14", "200"
+"""Percent of extra workspace: with dynamic scheduling, the default now and then runs out."""
 _WORDS = dict.fromkeys(("", "true", "yes", "on", "1"), True)
 _WORDS |= dict.fromkeys(("false", "no", "off", "0"), False)
 
@@ -120,9 +124,9 @@ class Options:
         """Set up the coarse solver with its options in the database, and leave that as it was."""
         database = PETSc.Options(self.prefix)
         ours = {name: text for name, text in self.typed.items() if name.startswith(_COARSE)}
-        if ksp.comm.size == 1 and _COARSE + "mat_mumps_icntl_7" not in database:
-            # Minimum fill: the graph orderings that MUMPS prefers differ from run to run.
-            ours.setdefault(_COARSE + "mat_mumps_icntl_7", "2")
+        name, text = _SERIAL_MUMPS if ksp.comm.size == 1 else _PARALLEL_MUMPS
+        if name not in database:
+            ours.setdefault(name, text)
         present = {name: database.getString(name, "") for name in ours if name in database}
         changed = [name for name in ours if present.get(name) != ours[name]]
         try:

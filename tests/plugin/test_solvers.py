@@ -232,5 +232,6 @@ def test_two_live_problems_with_one_prefix_keep_their_own_options():
     ]
     small, large = (dolfinx_bddc.report(solves(p).solver).levels[0].subdomains for p in problems)
     assert small > 5 * large
-    assert preconditioner_of(problems[0].solver).finest.coarse._ksp.getPC().getType() == "lu"
+    coarse = preconditioner_of(problems[0].solver).finest.coarse._ksp
+    assert COMM.bcast(coarse and coarse.getPC().getType()) == "lu"
     assert PETSc.Options(shared)["pc_bddc_coarse_pc_type"] == "cholesky"
