@@ -24,4 +24,5 @@ problem = LinearProblem(
 )
 displacement = problem.solve()
 assert problem.solver.getConvergedReason() > 0
-print(problem.solver.getIterationNumber(), "iterations")
+if MPI.COMM_WORLD.rank == 0:
+    print(problem.solver.getIterationNumber(), "iterations")
