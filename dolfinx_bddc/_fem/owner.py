@@ -39,7 +39,8 @@ def is_inside_newton(pc: PETSc.PC) -> bool:
     """Whether the preconditioner serves a `SNES`, which marks the `DM` that it hands down."""
     dm = pc.getDM()
     is_marked = bool(dm) and dm.query("DMSNES") is not None
-    return is_marked or any(isinstance(found(), NonlinearProblem) for found in calling_problems())
+    innermost = calling_problems()[:1]
+    return is_marked or any(isinstance(found(), NonlinearProblem) for found in innermost)
 
 
 def find_source(pc: PETSc.PC, problems: Sequence[weakref.ref]) -> Source:

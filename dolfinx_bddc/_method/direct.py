@@ -3,6 +3,7 @@
 from mpi4py import MPI
 
 import functools
+import sys
 from collections.abc import Callable
 
 import numpy as np
@@ -60,9 +61,14 @@ class DirectSolver:
         values = self._route.send(residual)
         if self._ksp is not None:
             self._b.array_w[:] = np.bincount(self._rows, values, self._b.local_size)
-            with _blas().limit(limits=1):
-                self._ksp.solve(self._b, self._x)
-            values = self._x.array_r[self._rows]
+            try:
+                with _blas().limit(limits=1):
+                    self._ksp.solve(self._b, self._x)
+                values = self._x.array_r[self._rows]
+            except PETSc.Error as error:
+                # The other ranks wait for an answer. With this one, the solve diverges on all.
+                print(f"dolfinx_bddc: the coarse solver failed.\n{error}", file=sys.stderr)
+                values = np.full(len(values), np.nan)
         return self._route.back(values)
 
 

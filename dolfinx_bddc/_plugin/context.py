@@ -115,6 +115,8 @@ class BDDC:
                 viewer.printfASCII(f"  {line}\n")
 
     def reset(self, pc: PETSc.PC) -> None:
+        if self._reduction:
+            self._reduction.is_abandoned = True
         self._preconditioner = self._reduction = self._matrix_state = None
         self._is_due = True
 

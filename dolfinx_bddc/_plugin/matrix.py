@@ -49,8 +49,6 @@ class Matrix:
 
     def __enter__(self) -> "Matrix":
         matrix = self._matrix
-        if not matrix.assembled:
-            raise BDDCError("The matrix is not assembled. Call its `assemble()` first.")
         with ExitStack() as stack:
             if matrix.getType() not in ("seqaij", "mpiaij"):
                 if not matrix.getType().endswith(("baij", "is", "aij", "nest")):

@@ -3,6 +3,7 @@
 from mpi4py import MPI
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -23,24 +24,40 @@ SUSPECT = 2e-15
 _MOST_COUNTED = 64
 
 
-def null_vectors(operators: tuple[PETSc.Mat, PETSc.Mat]) -> Floats:
-    """The owned parts of the attached null space, as rows."""
-    (size, whole), rows = operators[1].getSizes()[0], []
-    for null_space in [space for matrix in operators if (space := matrix.getNullSpace())][:1]:
-        rows = [vector.array_r for vector in null_space.getVecs()]
-        rows += [np.full(size, whole**-0.5)] * null_space.hasConstant()
-    return np.array(rows).reshape(len(rows), size)
+class NullSpace(NamedTuple):
+    vectors: Floats
+    """Their owned parts, as rows."""
+    is_of_operator: bool
+    """Only then may the solution be kept orthogonal to them."""
+    is_of_matrix: bool
+    """If not, the preconditioning matrix may well be definite."""
+
+    @classmethod
+    def attached_to(cls, operator: PETSc.Mat, matrix: PETSc.Mat) -> "NullSpace":
+        (size, whole), rows = matrix.getSizes()[0], []
+        of_operator, of_matrix = operator.getNullSpace(), matrix.getNullSpace()
+        if attached := of_operator or of_matrix:
+            rows = [vector.array_r for vector in attached.getVecs()]
+            rows += [np.full(size, whole**-0.5)] * attached.hasConstant()
+        return cls(np.array(rows).reshape(len(rows), size), bool(of_operator), bool(of_matrix))
 
 
-def pins(space: Space, matrix: Matrix, null: Floats, diagonal: Floats) -> Ints:
+def pins(
+    space: Space, matrix: Matrix, null_space: NullSpace, diagonal: Floats, clamped: Ints
+) -> Ints:
     """Dofs, one for each null vector, at which springs hold the body. Their diagonal is doubled.
 
     A balanced load does not stretch them, so the held matrix's inverse solves the free problem.
     """
+    null = null_space.vectors
     pinned, left = [], null * np.sqrt(diagonal)
     for z in null:
-        energy, weight = total(space.comm, np.array([z @ matrix.multiply(z), z @ (diagonal * z)]))
-        if energy > 1e-12 * weight or weight == 0:
+        sums = z @ matrix.multiply(z), z @ (diagonal * z), z[clamped] @ z[clamped]
+        energy, weight, on_supports = total(space.comm, np.array(sums))
+        # Supports in a very soft phase hardly show in the energy. The vectors have length 1.
+        if energy > 1e-12 * weight or weight == 0 or on_supports > 1e-16:
+            if not null_space.is_of_matrix:
+                return np.empty(0, np.int64)
             raise BDDCError(
                 "The null space attached to the matrix is not one. Attach only the motions that "
                 "the supports leave free; `setNearNullSpace` is not needed."

@@ -59,18 +59,20 @@ class Preconditioner:
 
     def update(self, source: Source, operators: tuple[PETSc.Mat, PETSc.Mat]) -> None:
         with collectively(self._comm):
+            if not operators[1].assembled:
+                raise BDDCError("The matrix is not assembled. Call its `assemble()` first.")
             if operators[1].getLocalSize() != (self.space.owned,) * 2:
                 raise BDDCError(
                     f"The matrix and the form differ: the matrix is {operators[1].getSize()}, and "
                     "is not laid out as the form's function space."
                 )
-        is_free, null = self.space.free_dofs(source.bcs), motions.null_vectors(operators)
+        is_free, null = self.space.free_dofs(source.bcs), motions.NullSpace.attached_to(*operators)
         if self._anywhere(self._is_free is None or not np.array_equal(is_free, self._is_free)):
             self._is_free = self._fingerprint = None
             self._decompose(is_free)
             self._is_free = is_free
         with Matrix(operators[1]) as matrix:
-            fingerprint = matrix.fingerprint(), hash(null.tobytes()), len(null)
+            fingerprint = matrix.fingerprint(), hash(null.vectors.tobytes()), null[1:]
             if self._anywhere(fingerprint != self._fingerprint):
                 self._fingerprint, self._null = None, null
                 self._factor(source, matrix, is_free)
@@ -96,9 +98,9 @@ class Preconditioner:
         return u[: self.space.owned]
 
     def _balanced(self, vector: Floats) -> Floats:
-        if len(self._null) == 0:
+        if not self._null.is_of_operator:
             return vector
-        return vector - total(self._comm, self._null @ vector) @ self._null
+        return vector - total(self._comm, self._null.vectors @ vector) @ self._null.vectors
 
     def _anywhere(self, condition: bool) -> bool:
         return self._comm.allreduce(condition, MPI.LOR)
@@ -128,7 +130,7 @@ class Preconditioner:
             cells, edited, edits = self._interface_cells(
                 source, Probe(space, matrix, diagonal), is_free
             )
-            pinned = motions.pins(space, matrix, self._null, diagonal)
+            pinned = motions.pins(space, matrix, self._null, diagonal, self._clamped)
         self._clamped_diagonal = diagonal[self._clamped]
         springs = np.append(edited, pinned), np.append(edits, diagonal[pinned])
         try:
@@ -140,6 +142,8 @@ class Preconditioner:
             if not motions.may_be_singular(self.finest, space.spread(diagonal)):
                 return
             energy = motions.softest_energy(space, matrix, self._solve, diagonal, pinned)
+            if np.isnan(energy):
+                raise BDDCError("The coarse solver failed. Check the pc_bddc_coarse_ options.")
             if not energy > motions.SUSPECT:
                 self._refuse_free_motions(source, diagonal, pinned)
             if not energy > -motions.SUSPECT:
@@ -156,7 +160,7 @@ class Preconditioner:
         with collectively(self._comm):
             cells = forms.evaluate(source.form, space, forms.cells_touching(space, is_covered))
         rows, edits, is_exact = probe.compare(cells, is_free, is_covered.repeat(space.block_size))
-        self.is_exact = is_exact and len(self._null) == 0
+        self.is_exact = is_exact and len(self._null.vectors) == 0
         is_shared = np.isin(rows, self.finest.interface.dofs, kind="table")
         return cells, rows[is_shared], edits[is_shared]
 

@@ -10,6 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._arrays import Floats
+from .._errors import BDDCError
 from .._ranks import total
 from .preconditioner import Preconditioner
 
@@ -34,6 +35,9 @@ def can_reduce(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, preconditioner: Preco
 
 class Reduction:
     """One solve. It is the Python context of the swapped operator."""
+
+    is_abandoned = False
+    """Whether the preconditioner went away in mid-solve, and left the operator swapped."""
 
     def __init__(
         self, preconditioner: Preconditioner, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec
@@ -67,6 +71,8 @@ class Reduction:
         ksp.setInitialGuessNonzero(True)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        if self.is_abandoned:
+            raise BDDCError("A solve was interrupted. Call `setOperators` on this solver again.")
         if x.handle == self._solution:
             # The product with the first iterate, as if its interiors had been solved for.
             y.array_w[:] = self._b

@@ -137,6 +137,28 @@ def test_a_null_space_that_is_not_one():
         problem.solve()
 
 
+def test_rigid_modes_on_a_body_that_is_held_by_a_very_soft_layer():
+    case = square(young=lambda x: np.where(x[1] < 0.1, 1.0, 1e13))
+    problem = linear(case)
+    problem.A.setNullSpace(gallery.rigid_modes(space_of(case)))
+    with refusal("null space .* is not one"):
+        problem.solve()
+
+
+def test_a_matrix_that_one_rank_left_unassembled():
+    ksp, _, _ = hand_built(square())
+    if COMM.rank == 0:
+        ksp.getOperators()[0].setValue(0, 0, 1.0, addv=True)
+    with refusal("not assembled"):
+        ksp.getPC().setUp()
+
+
+def test_a_coarse_solver_that_raises_in_mid_solve():
+    failing = {"coarse_ksp_type": "richardson", "coarse_ksp_richardson_scale": 1e3}
+    with refusal("coarse solver failed"):
+        linear(square(64), coarse_ksp_error_if_not_converged=True, **failing).solve()
+
+
 def test_interior_facet_integrals():
     case = square()
     v, u = case.a.arguments()

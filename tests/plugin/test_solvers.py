@@ -126,6 +126,22 @@ def test_the_displacement_block_of_a_fieldsplit(kind):
     np.testing.assert_allclose(*answers, atol=1e-7)
 
 
+@pytest.mark.parametrize("singular", ["A", "P_mat"])
+def test_a_null_space_of_only_one_of_two_matrices(singular):
+    case = square()
+    (v, u), space = case.a.arguments(), space_of(case)
+    held, pressure = (
+        case.a + ufl.dot(u, v) * ufl.dx,
+        ufl.dot(ufl.FacetNormal(space.mesh), v) * ufl.ds,
+    )
+    a, p, load = (case.a, held, pressure) if singular == "A" else (held, case.a, case.L)
+    problem = LinearProblem(a, load, P=p, petsc_options_prefix=prefix(), petsc_options=options())
+    getattr(problem, singular).setNullSpace(gallery.rigid_modes(space))
+    problem.solve()
+    assert problem.solver.getConvergedReason() > 0
+    assert (problem.A @ problem.x - problem.b).norm() < 1e-4 * problem.b.norm()
+
+
 def neo_hookean(chosen, n=32, cell="triangle"):
     case = square(n, cell)
     u, weight = fem.Function(space_of(case)), fem.Constant(space_of(case).mesh, 0.0)
