@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import basix.ufl
+import compatibility
 import numpy as np
 import scipy.spatial
 import ufl
@@ -44,12 +45,19 @@ def elasticity(
 
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     distortion = ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
-    measure = ufl.dx if domain.ufl_cell().is_simplex else ufl.dx(degree=2 * degree)
+    measure = (
+        ufl.dx
+        if domain.topology.cell_name() in ("triangle", "tetrahedron")
+        else ufl.dx(degree=2 * degree)
+    )
     a = modulus * (shear * distortion + lame * ufl.div(u) * ufl.div(v)) * measure
     load = ufl.dot(fem.Constant(domain, np.array([1, -1, 0.5])[:dimension]), v) * ufl.dx
 
-    support = mesh.locate_entities_boundary(domain, dimension - 1, clamped)
-    dofs = fem.locate_dofs_topological(space, dimension - 1, support)
+    if domain.topology.cell_name() == "prism":  # DOLFINx cannot number its facets.
+        dofs = fem.locate_dofs_geometrical(space, clamped)
+    else:
+        support = mesh.locate_entities_boundary(domain, dimension - 1, clamped)
+        dofs = fem.locate_dofs_topological(space, dimension - 1, support)
     return Problem(a, load, [fem.dirichletbc(np.zeros(dimension), dofs, space)], modulus)
 
 
@@ -72,9 +80,7 @@ def from_arrays(points: np.ndarray, cells: np.ndarray, cell: str, degree: int = 
     """Distribute rank 0's mesh."""
     kept = slice(None if MPI.COMM_WORLD.rank == 0 else 0)
     element = basix.ufl.element("Lagrange", cell, degree, shape=(points.shape[1],))
-    return mesh.create_mesh(
-        MPI.COMM_WORLD, cells[kept].astype(np.int64), ufl.Mesh(element), points[kept]
-    )
+    return compatibility.create_mesh(cells[kept].astype(np.int64), element, points[kept])
 
 
 def unstructured(n: int) -> mesh.Mesh:

@@ -20,6 +20,10 @@ class Ragged(NamedTuple):
     offsets: Ints
     entries: Indices
 
+    @classmethod
+    def of_table(cls, table: Indices) -> "Ragged":
+        return cls(np.arange(len(table) + 1) * table.shape[1], table.ravel())
+
     @property
     def sizes(self) -> Ints:
         return np.diff(self.offsets)

@@ -6,10 +6,13 @@ import collections
 import contextlib
 import itertools
 import os
+import re
 import subprocess
 import sys
+import weakref
 from pathlib import Path
 
+import compatibility
 import gallery
 import numpy as np
 import pytest
@@ -31,6 +34,11 @@ _recent = collections.deque(maxlen=4)
 """A problem takes its solver with it when it goes."""
 hand_built_objects = []
 """For `conftest.py` to destroy after each test."""
+problems_made = []
+"""Weak references to what `linear` has made."""
+needs_new_problems = pytest.mark.skipif(
+    not compatibility.TAKES_PREFIX, reason="The problem classes of DOLFINx 0.9 cannot do this"
+)
 _prefixes = (f"test{number}_" for number in itertools.count())
 
 
@@ -48,9 +56,10 @@ def options(**extra):
 
 def linear(case, subdomains=None, **extra):
     a, load, bcs = case[:3]
-    problem = petsc.LinearProblem(
+    problem = compatibility.LinearProblem(
         a, load, bcs=bcs, petsc_options_prefix=prefix(), petsc_options=options(**extra)
     )
+    problems_made.append(weakref.ref(problem))
     if subdomains is not None:
         dolfinx_bddc.attach(problem.solver, problem.a, bcs, subdomains=subdomains)
     return problem
@@ -99,18 +108,35 @@ def solves(case, most=30, **extra):
     return problem
 
 
-@contextlib.contextmanager
-def refusal(pattern):
-    """Expect a `BDDCError`, bare or as the cause of PETSc's, and then a working process."""
-    with pytest.raises((PETSc.Error, dolfinx_bddc.BDDCError)) as caught:
-        yield
-    cause = caught.value.__cause__ if caught.type is PETSc.Error else caught.value
-    assert isinstance(cause, dolfinx_bddc.BDDCError)
-    message = str(cause)
-    del cause, caught
-    assert pytest.RaisesExc(match=pattern).matches(Exception(message)), message
-    assert len(set(COMM.allgather(message))) == 1
-    solves(square(8), subdomain_size=32)
+class refusal:
+    """Expect a `BDDCError`, bare or as the cause of PETSc's, and then a working process.
+
+    A generator, or `pytest.raises`, would keep the exception in a reference cycle.
+    """
+
+    def __init__(self, pattern):
+        self.pattern = pattern
+
+    def __enter__(self):
+        pass
+
+    def __exit__(self, kind, error, traceback):
+        assert error is not None, f"Nothing was refused, where {self.pattern!r} was expected"
+        cause = error.__cause__ if kind is PETSc.Error else error
+        if not isinstance(cause, dolfinx_bddc.BDDCError):
+            return False
+        assert re.search(self.pattern, str(cause)), cause
+        assert len(set(COMM.allgather(str(cause)))) == 1
+        solves(square(8), subdomain_size=32)
+        return True
+
+
+def forgotten_problems():
+    """Those that `linear` has made and that are still alive, although no test holds them."""
+    _recent.clear()
+    alive = [reference for reference in problems_made if reference() is not None]
+    problems_made.clear()
+    return alive
 
 
 def square(n=32, cell="quadrilateral", **arguments):
@@ -131,7 +157,7 @@ def midpoints(domain):
 def blocks(domain, *counts):
     """Labels of a grid of blocks in the unit box, for each count along a side."""
     x = midpoints(domain)
-    return [(x * count).astype(int).T @ count ** np.arange(3) for count in counts]
+    return [(0.999999 * x * count).astype(int).T @ count ** np.arange(3) for count in counts]
 
 
 def noise(x):
@@ -145,11 +171,10 @@ def energy_density(u, v, young=1.0):
 
 def rollers(space):
     """Each component is held on the side where its own coordinate is zero, and nothing else."""
-    domain, side = space.mesh, space.mesh.topology.dim - 1
     conditions = []
-    for axis in range(domain.geometry.dim):
-        facets = mesh.locate_entities_boundary(domain, side, lambda x, i=axis: np.isclose(x[i], 0))
-        dofs = fem.locate_dofs_topological(space.sub(axis), side, facets)
+    for axis in range(space.mesh.geometry.dim):
+        pair = space.sub(axis), space.sub(axis).collapse()[0]
+        dofs = fem.locate_dofs_geometrical(pair, lambda x, i=axis: abs(x[i]) < 1e-12)[0]
         conditions.append(fem.dirichletbc(0.0, dofs, space.sub(axis)))
     return conditions
 
@@ -173,7 +198,7 @@ def carved(n, keep, cell="triangle", move=lambda x: x):
 def hand_built(case, edit=None, diagonal=1.0, attach=True, **extra):
     """A `KSP` with its right-hand side and solution, assembled without a problem class."""
     a, load, bcs = fem.form(case[0]), fem.form(case[1]), case[2]
-    matrix = petsc.assemble_matrix(a, bcs=bcs, diag=diagonal)
+    matrix = petsc.assemble_matrix(a, bcs, diagonal)
     matrix.assemble()
     if edit:
         edit(matrix)
@@ -190,6 +215,24 @@ def hand_built(case, edit=None, diagonal=1.0, attach=True, **extra):
         dolfinx_bddc.attach(ksp, a, bcs)
     hand_built_objects.extend([ksp, matrix, b, x := b.duplicate()])
     return ksp, b, x
+
+
+def neo_hookean_residual(n=32, cell="triangle"):
+    """The residual, unknown, conditions and weight of a block."""
+    case = square(n, cell)
+    u, weight = fem.Function(space_of(case)), fem.Constant(space_of(case).mesh, 0.0)
+    f = ufl.Identity(len(u)) + ufl.grad(u)
+    log_j = ufl.ln(ufl.det(f))
+    energy = (ufl.inner(f, f) / 2 - log_j + 2 * log_j**2 + weight * u[1]) * ufl.dx(degree=2)
+    return ufl.derivative(energy, u, case.a.arguments()[0]), u, case.bcs, weight
+
+
+def neo_hookean(chosen, *shape):
+    residual, u, bcs, weight = neo_hookean_residual(*shape)
+    chosen = {"snes_rtol": 1e-9, "snes_linesearch_type": "none"} | chosen
+    return petsc.NonlinearProblem(
+        residual, u, bcs=bcs, petsc_options_prefix=prefix(), petsc_options=chosen
+    ), weight
 
 
 def dense(apply, like):

@@ -19,18 +19,19 @@ def outlines(space: Space, labels: Ints) -> tuple[Floats, Ints]:
     Returns:
         The segments, and the labels on their two sides, ascending, with -1 outside the mesh.
     """
-    topology, geometry, facets = space.mesh.topology, space.mesh.geometry, space.facets()
+    topology, geometry = space.mesh.topology, space.mesh.geometry
+    facets = space.facets().of_cells.ravel()
     ends = np.array(basix.topology(basix.CellType[topology.cell_type.name])[1])
     label = np.repeat(labels, len(ends))
-    lowest = np.full(facets.entries.max(initial=0) + 1, np.iinfo(np.int64).max)
+    lowest = np.full(facets.max(initial=0) + 1, np.iinfo(np.int64).max)
     highest = np.full(len(lowest), -1)
-    np.minimum.at(lowest, facets.entries, label)
-    np.maximum.at(highest, facets.entries, label)
-    is_alone = np.bincount(facets.entries, minlength=len(lowest)) == 1
-    kept = np.flatnonzero((is_alone | (lowest != highest))[facets.entries])
+    np.minimum.at(lowest, facets, label)
+    np.maximum.at(highest, facets, label)
+    is_alone = np.bincount(facets, minlength=len(lowest)) == 1
+    kept = np.flatnonzero((is_alone | (lowest != highest))[facets])
     cells, sides = np.divmod(kept, len(ends))
     segments = geometry.x[cell_points(geometry)[cells[:, None], ends[sides]], :2]
-    ids = topology.index_map(1).local_to_global(facets.entries[kept])
+    ids = topology.index_map(1).local_to_global(facets[kept])
 
     ids, label, segments = (_on_first_rank(space, part) for part in (ids, label[kept], segments))
     order = np.lexsort((label, ids))

@@ -21,21 +21,33 @@ class Source(NamedTuple):
     bcs: Sequence[Any]
 
 
+def _running_in(file: str) -> Iterator[dict[str, Any]]:
+    """The locals of the functions of one file that are running, innermost first.
+
+    Reading a frame's locals keeps them alive, so only DOLFINx's own are read.
+    """
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None:
+        if frame.f_code.co_filename == file:
+            yield frame.f_locals
+        frame = frame.f_back
+
+
 def calling_problems() -> list[weakref.ref]:
     """The problems whose methods are running. A strong reference would keep one alive for good."""
-    found = []
-    frame: FrameType | None = sys._getframe()
-    while frame is not None:
-        # Reading `f_locals` keeps a frame's locals alive, so only DOLFINx's own are read.
-        if frame.f_code.co_filename == dolfinx.fem.petsc.__file__:
-            problem = frame.f_locals.get("self")
-            if isinstance(problem, LinearProblem | NonlinearProblem):
-                found.append(weakref.ref(problem))
-        frame = frame.f_back
-    return found
+    owners = (names.get("self") for names in _running_in(dolfinx.fem.petsc.__file__))
+    return [weakref.ref(p) for p in owners if isinstance(p, LinearProblem | NonlinearProblem)]
 
 
-def is_inside_newton(pc: PETSc.PC) -> bool:
+def running_newton_solver() -> dict[str, Any] | None:
+    """The locals of `NewtonSolver.solve`, if that is what called PETSc."""
+    module = sys.modules.get("dolfinx.nls.petsc")
+    if module is None or calling_problems():
+        return None
+    return next(_running_in(module.__file__ or ""), None)
+
+
+def is_inside_snes(pc: PETSc.PC) -> bool:
     """Whether the preconditioner serves a `SNES`, which marks the `DM` that it hands down."""
     dm = pc.getDM()
     is_marked = bool(dm) and dm.query("DMSNES") is not None
@@ -43,20 +55,32 @@ def is_inside_newton(pc: PETSc.PC) -> bool:
     return is_marked or any(isinstance(found(), NonlinearProblem) for found in innermost)
 
 
+def is_nested(ksp: PETSc.KSP) -> bool:
+    """Whether a solver is a part of another that is not a `SNES`. Each indents its parts."""
+    return ksp.getTabLevel() > is_inside_snes(ksp.getPC())
+
+
+def is_split(pc: PETSc.PC) -> bool:
+    """Whether the preconditioner serves a block of a `fieldsplit`."""
+    return "fieldsplit_" in (pc.getOptionsPrefix() or "")
+
+
 def find_source(pc: PETSc.PC, problems: Sequence[weakref.ref]) -> Source:
     """The form and conditions, among those of `problems`, of the preconditioner's matrix."""
-    matrix, is_split = pc.getOperators()[1], "fieldsplit_" in (pc.getOptionsPrefix() or "")
+    matrix = pc.getOperators()[1]
     for problem in filter(None, (reference() for reference in problems)):
+        if not hasattr(problem, "A"):
+            continue  # The NonlinearProblem of DOLFINx 0.9 has no matrix.
         is_linear = isinstance(problem, LinearProblem)
         bcs = problem.bcs if is_linear else newton_bcs(problem)
-        forms = problem.preconditioner, problem.a if is_linear else problem.J
-        for form, whole in zip(forms, (problem.P_mat, problem.A), strict=True):
+        forms = getattr(problem, "preconditioner", None), problem.a if is_linear else problem.J
+        for form, whole in zip(forms, (getattr(problem, "P_mat", None), problem.A), strict=True):
             if form is not None:
-                for match in _matching_blocks(form, whole, matrix, is_split):
+                for match in _matching_blocks(form, whole, matrix, is_split(pc)):
                     return Source(match, bcs or ())
     raise BDDCError(
-        "No LinearProblem or NonlinearProblem has a form for this matrix. For a hand-built KSP or "
-        "PC, call dolfinx_bddc.attach(solver, a, bcs)."
+        "No LinearProblem or NonlinearProblem has a form for this matrix. For a NewtonSolver, or "
+        "a hand-built KSP or PC, call dolfinx_bddc.attach(solver, a, bcs)."
     )
 
 

@@ -1,30 +1,51 @@
-"""What differs between DOLFINx versions and PETSc builds."""
+"""What differs between DOLFINx versions and PETSc builds. Features are probed, not numbers."""
 
 import functools
-from collections.abc import Sequence
+import re
+import warnings
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import dolfinx
+import numba
 import numpy as np
 from petsc4py import PETSc
 
 from .._errors import BDDCError
 
-_SUPPORTED = ("0.10", "0.11")
+_OLDEST, _NEWEST = (0, 9), (0, 11)
 
 
 def check_installation(version: str, scalar: type) -> None:
-    if ".".join(version.split(".")[:2]) not in _SUPPORTED:
-        raise BDDCError(f"DOLFINx {version} is not supported. Use {' or '.join(_SUPPORTED)}.")
+    release = tuple(map(int, re.findall(r"\d+", version)[:2]))
+    if release < _OLDEST:
+        raise BDDCError(f"DOLFINx {version} is not supported. Use {_name(_OLDEST)} or later.")
     if np.dtype(scalar) != np.float64:
         raise BDDCError(
             f"PETSc with {np.dtype(scalar)} scalars is not supported: complex and single-precision "
             "builds are not. Use a real, double-precision one (`source dolfinx-real-mode`)."
         )
+    if numba.config.DISABLE_JIT:
+        raise BDDCError("NUMBA_DISABLE_JIT is not supported: the kernels only run compiled.")
+    if release > _NEWEST:
+        warnings.warn(
+            f"DOLFINx {version} is newer than {_name(_NEWEST)}, the last that dolfinx_bddc was "
+            "tested with. Trying it anyway.",
+            stacklevel=2,
+        )
+
+
+def _name(release: tuple[int, int]) -> str:
+    return ".".join(map(str, release))
 
 
 def check_this_installation() -> None:
     check_installation(dolfinx.__version__, PETSc.ScalarType)
+
+
+def unwrapped(item: Any) -> Any:
+    """The C++ object, whether or not DOLFINx has wrapped it."""
+    return getattr(item, "_cpp_object", item)
 
 
 def cell_points(geometry: Any) -> np.ndarray:
@@ -34,6 +55,19 @@ def cell_points(geometry: Any) -> np.ndarray:
 
 def coordinate_element(geometry: Any) -> Any:
     return geometry.cmap if hasattr(geometry, "cmap") else geometry.cmaps[0]
+
+
+def integrals(form: Any, kind: Any) -> Iterator[tuple[int, Any]]:
+    """The key and the UFCx record of each integral of a kind. 0.9 keys by tag, not by position."""
+    ufcx, compiled = form.ufcx_form, unwrapped(form)
+    first, stop = (ufcx.form_integral_offsets[kind.value + i] for i in (0, 1))
+    if hasattr(compiled, "integral_ids"):
+        tags = [ufcx.form_integral_ids[i] for i in range(first, stop)]
+        for tag in compiled.integral_ids(kind):
+            yield tag, ufcx.form_integrals[first + tags.index(tag)]
+    else:
+        for position in range(compiled.num_integrals(kind, 0)):
+            yield position, ufcx.form_integrals[first + position]
 
 
 def newton_bcs(problem: Any) -> Sequence[Any]:

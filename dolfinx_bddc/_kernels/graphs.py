@@ -1,32 +1,40 @@
-"""Loops over elements that touch through facets or nodes.
+"""Loops over elements that touch through facets or nodes."""
 
-`neighbours` has the shape of `facets`: the element across each facet, or -1.
-"""
-
-from .._arrays import Flags, Indices, Ragged
+from .._arrays import Flags, Indices, Ints, Ragged
 from .jit import inline, kernel
+
+_MOST_LINKS = 16
+"""At a facet, each element is linked to this many earlier ones. That keeps hubs cheap."""
 
 
 @kernel
-def find_neighbours(facets: Ragged, seen: Indices, across: Indices) -> None:
-    """Fill `across`. It starts as -1, and so does `seen`, which has an entry for each facet."""
+def link_neighbours(
+    facets: Ragged, latest: Indices, earlier: Indices, ends: Ints, neighbours: Indices
+) -> None:
+    """Link the elements at each facet, both ways, advancing each element's entry of `ends`.
+
+    With no room in `neighbours` the links are only counted. `latest` starts as -1 for each facet,
+    and `earlier` has two columns and a row for each entry of `facets`.
+    """
     for element in range(len(facets.offsets) - 1):
-        for i in range(facets.offsets[element], facets.offsets[element + 1]):
-            other = seen[facets.entries[i]]
-            seen[facets.entries[i]] = element
-            if other >= 0:
-                across[i] = other
-                for j in range(facets.offsets[other], facets.offsets[other + 1]):
-                    if facets.entries[j] == facets.entries[i]:
-                        across[j] = element
+        for slot in range(facets.offsets[element], facets.offsets[element + 1]):
+            before, latest[facets.entries[slot]] = latest[facets.entries[slot]], slot
+            earlier[slot, 0], earlier[slot, 1] = before, element
+            for _ in range(_MOST_LINKS):
+                if before < 0:
+                    break
+                before, other = earlier[before, 0], earlier[before, 1]
+                if len(neighbours):
+                    neighbours[ends[element]], neighbours[ends[other]] = other, element
+                ends[element] += 1
+                ends[other] += 1
 
 
 @inline
 def _contacts(neighbours: Ragged, labels: Indices, element: int, label: int) -> int:
     count = 0
     for i in range(neighbours.offsets[element], neighbours.offsets[element + 1]):
-        other = neighbours.entries[i]
-        count += other >= 0 and labels[other] == label
+        count += labels[neighbours.entries[i]] == label
     return count
 
 
@@ -37,7 +45,7 @@ def smooth(neighbours: Ragged, labels: Indices, elements: Indices) -> None:
         most = _contacts(neighbours, labels, element, labels[element])
         for i in range(neighbours.offsets[element], neighbours.offsets[element + 1]):
             other = neighbours.entries[i]
-            if other >= 0 and labels[other] != labels[element]:
+            if labels[other] != labels[element]:
                 count = _contacts(neighbours, labels, element, labels[other])
                 if count > most:
                     most, labels[element] = count, labels[other]
@@ -50,7 +58,7 @@ def find_cut(neighbours: Ragged, labels: Indices, near: Indices, far: Indices) -
     for element in range(len(labels)):
         for i in range(neighbours.offsets[element], neighbours.offsets[element + 1]):
             other = neighbours.entries[i]
-            if other >= 0 and labels[other] != labels[element]:
+            if labels[other] != labels[element]:
                 near[count], far[count] = element, other
                 count += 1
     return count
@@ -71,7 +79,7 @@ def label_pieces(neighbours: Ragged, labels: Indices, pieces: Indices) -> None:
         pieces[element] = root = element
         for i in range(neighbours.offsets[element], neighbours.offsets[element + 1]):
             other = neighbours.entries[i]
-            if 0 <= other < element and labels[other] == labels[element]:
+            if other < element and labels[other] == labels[element]:
                 other_root = _root(pieces, other)
                 pieces[max(root, other_root)] = min(root, other_root)
                 root = min(root, other_root)

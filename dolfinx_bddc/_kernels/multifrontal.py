@@ -39,6 +39,11 @@ class Stiffness(NamedTuple):
     """The assembled matrix, if there is one. It then supplies all entries between interior dofs,
     and an element that does not touch the interface needs no matrix."""
 
+    def with_springs(self, dofs: Ints, springs: Floats) -> "Stiffness":
+        return self._replace(
+            spring_dofs=np.append(self.spring_dofs, dofs), springs=np.append(self.springs, springs)
+        )
+
 
 class Factors(NamedTuple):
     """What eliminating the interiors leaves."""

@@ -1,14 +1,17 @@
 """Balanced, facet-connected subdomains with short interfaces, from one rank's elements."""
 
 import numpy as np
+import scipy.sparse
 
-from .._arrays import Boxes, Indices, Ragged, distinct_rows, offsets_of
+from .._arrays import Boxes, Indices, Ragged, distinct_rows
 from .._kernels import graphs
 from .._kernels.bisection import bisect
 from .settings import GraphPartitioner
 
 _FRAGMENT = 0.3
 """A piece below this share of the wanted size joins a neighbour."""
+_TOOTHED = 8
+"""Smoothing a part of fewer elements would file it away."""
 _POOR_CUT = 1.7
 """Interfaces this much longer than those of squares or cubes call for the graph partitioner."""
 
@@ -30,18 +33,31 @@ def partition(
         cut > _POOR_CUT * _ideal_cut(facets, dimension, size)
         or np.bincount(labels).max() > 3 * size
     ):
-        exists = neighbours.entries >= 0
-        graph = Ragged(offsets_of(exists)[neighbours.offsets], neighbours.entries[exists])
-        other, other_cut = _repair(neighbours, partition_graph(graph, parts), size)
+        other, other_cut = _repair(neighbours, partition_graph(_simple(neighbours), parts), size)
         if other_cut < cut or np.bincount(labels).max() > 3 * size:
             return other
     return labels
 
 
 def _neighbours(facets: Ragged) -> Ragged:
-    across = np.full(len(facets.entries), -1, np.int32)
-    graphs.find_neighbours(facets, np.full(facets.entries.max(initial=0) + 1, -1, np.int32), across)
-    return Ragged(facets.offsets, across)
+    """The elements that share a facet with each."""
+    offsets, earlier = np.zeros_like(facets.offsets), np.empty((len(facets.entries), 2), np.int32)
+    latest = np.full((2, facets.entries.max(initial=0) + 1), -1, np.int32)
+    graphs.link_neighbours(facets, latest[0], earlier, offsets[1:], np.empty(0, np.int32))
+    neighbours = Ragged(offsets.cumsum(), np.empty(offsets.sum(), np.int32))
+    graphs.link_neighbours(
+        facets, latest[1], earlier, neighbours.offsets.copy(), neighbours.entries
+    )
+    return neighbours
+
+
+def _simple(links: Ragged) -> Ragged:
+    """Each link once in each direction, and no loops. A partitioner may hang on any other graph."""
+    near, far, count = links.rows, links.entries, len(links.offsets) - 1
+    arcs = scipy.sparse.csr_array((near != far, (near, far)), shape=(count, count))
+    edges = arcs + arcs.T
+    edges.eliminate_zeros()
+    return Ragged(edges.indptr.astype(np.int64), edges.indices.astype(np.int32))
 
 
 def _by_coordinates(boxes: Boxes, size: float) -> Indices:
@@ -70,7 +86,7 @@ def _cut(neighbours: Ragged, labels: Indices) -> tuple[Indices, Indices]:
 def _repair(neighbours: Ragged, labels: Indices, size: float) -> tuple[Indices, int]:
     """Smooth the cuts, split parts into connected pieces, and merge fragments. Count the cut."""
     near, far = _cut(neighbours, labels)
-    for _ in range(2):
+    for _ in range(2 * (size >= _TOOTHED)):
         graphs.smooth(neighbours, labels, near)
     pieces = np.empty_like(labels)
     graphs.label_pieces(neighbours, labels, pieces)

@@ -32,6 +32,23 @@ def free_motions_error(count: int | str, what: str, place: str) -> NumericalErro
     )
 
 
+def precision_error(place: str = "") -> NumericalError:
+    return NumericalError(
+        f"The matrix is singular to working precision{place and ' '}{place}: its softest motion "
+        "costs less than the rounding of its stiffest. The body is too slender, or its contrast "
+        "too high, for double precision. Use beam or shell elements, fewer cells, or a lower "
+        "contrast."
+    )
+
+
+def mismatch_error(place: str) -> BDDCError:
+    return BDDCError(
+        f"The matrix and the form differ {place}. Pass the form and the `bcs` that the matrix was "
+        "assembled from, and assemble again after a change. Only the diagonal may be edited: "
+        "multi-point constraints are not supported."
+    )
+
+
 def not_definite_error(evidence: str) -> NumericalError:
     return NumericalError(
         f"The matrix is not positive definite: {evidence}. Look for a negative modulus, a buckled "
@@ -84,7 +101,12 @@ class Probe:
         count = space.comm.allreduce(int(is_zero.sum()))
         with collectively(space.comm):
             if is_zero.any():
-                what = "cells of zero stiffness leave nodes unattached"
+                node = is_zero.reshape(-1, space.block_size)[is_zero.argmax() // space.block_size]
+                what = (
+                    "cells of zero stiffness leave nodes unattached"
+                    if node.all()
+                    else "a component of the field has no stiffness"
+                )
                 raise free_motions_error(count, what, space.locate(is_zero.argmax()))
 
     def odd_rows(self) -> Flags:
@@ -93,28 +115,24 @@ class Probe:
 
     def compare(
         self, matrices: forms.CellMatrices, is_free: Flags, is_covered: Flags
-    ) -> tuple[Ints, Floats, bool]:
+    ) -> tuple[Ints, Floats, bool] | str:
         """Check the clamped rows, and those for which all cells' matrices are given.
 
         Returns:
             The latter, what was added to their diagonal, and whether all else agrees to rounding.
+            Or, on all ranks, a place where they differ.
         """
         space, owned = self._space, self._space.owned
         product, diagonal = forms.multiply(space, matrices, space.spread(self._x) * is_free)
         rows = np.flatnonzero(is_covered[:owned] | ~is_free[:owned])
         expected = np.where(is_free[rows], product[rows] - diagonal[rows] * self._x[rows], 0.0)
         errors = np.abs(self._coupled[rows] - expected) * self._scale[rows]
-        with collectively(space.comm):
-            if not (errors <= _MISMATCH).all():
-                raise BDDCError(
-                    f"The matrix and the form differ {space.locate(rows[errors.argmax()])}. Pass "
-                    "the form and the `bcs` that the matrix was assembled from, and assemble again "
-                    "after a change. Only the diagonal may be edited: multi-point constraints are "
-                    "not supported."
-                )
-        rows, worst = rows[is_free[rows]], errors.max(initial=self._error)
-        return (
-            rows,
-            self.diagonal[rows] - diagonal[rows],
-            space.comm.allreduce(worst, MPI.MAX) < _ROUNDING,
+        worst, rank = space.comm.allreduce(
+            (np.nan_to_num(errors, nan=np.inf).max(initial=self._error), space.comm.rank),
+            MPI.MAXLOC,
         )
+        if worst > _MISMATCH:
+            place = space.locate(rows[errors.argmax()]) if rank == space.comm.rank else None
+            return space.comm.bcast(place, rank)
+        rows = rows[is_free[rows]]
+        return rows, self.diagonal[rows] - diagonal[rows], worst < _ROUNDING

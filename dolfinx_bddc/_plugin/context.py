@@ -1,5 +1,6 @@
 """PETSc's Python preconditioner protocol."""
 
+import ctypes
 import warnings
 import weakref
 from collections.abc import Sequence
@@ -8,11 +9,14 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from petsc4py import PETSc
 
-from .._errors import BDDCError, NumericalError
+from .. import _libpetsc
+from .._errors import BDDCError
 from .._fem import forms, owner, versions
 from .._fem.space import Space
 from .._phases import event
-from .._ranks import collectively, private_comm
+from .._ranks import collectively, private_comm, require_agreement
+from . import messages
+from .interrupts import interrupts
 from .options import Options, watches_iterates
 from .preconditioner import Preconditioner
 from .reduction import Reduction, can_reduce
@@ -39,6 +43,7 @@ class BDDC:
 
     def __init__(self) -> None:
         self._options: Options | None = None
+        self._options_in_force: tuple[str, dict[str, object]] | None = None
         self._problems: list[weakref.ref] = []
         self._preconditioner: Preconditioner | None = None
         self._reduction: Reduction | None = None
@@ -46,34 +51,45 @@ class BDDC:
         """Which matrix was factored, and when. None unless the last set-up succeeded."""
         self._is_due = True
         """PETSc asks for a set-up when the matrix changes, but not when the context does."""
+        self._is_solving = False
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         # Nothing is parsed yet: an error here would leave DOLFINx's prefix pushed.
-        options = Options.read(pc)
-        if options != self._options:
-            self.reset(pc)
-        self._options, self._problems = options, owner.calling_problems() or self._problems
+        self._options, self._problems = Options.read(pc), owner.calling_problems() or self._problems
+        self._is_due = True
 
     def setUp(self, pc: PETSc.PC) -> None:
         matrix, self._matrix_state, self._is_due = pc.getOperators()[1], None, True
         pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
         try:
             self._update(pc)
-        except BDDCError as error:
-            if not (isinstance(error, NumericalError) and owner.is_inside_newton(pc)):
-                matrix.stateIncrease()  # Or PETSc would take the next solve's set-up as done.
-                raise
-            pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR)
-            warnings.warn(str(error), RuntimeWarning, stacklevel=2)
-        else:
-            self._matrix_state = matrix.id, matrix.stateGet()
-        self._is_due = False
+        except BaseException as error:
+            if not isinstance(error, BDDCError):
+                self._preconditioner = None  # It may have been stopped anywhere.
+            elif messages.warn_instead(error, pc):
+                pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR)
+                self._is_due = False
+                return
+            else:
+                messages.warn_if_lost(error)
+            matrix.stateIncrease()  # Or PETSc would take the next solve's set-up as done.
+            raise
+        self._matrix_state, self._is_due = (matrix.id, matrix.stateGet()), False
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._end_reduction(ksp)  # One is left over if the last solve was interrupted.
-        pc.setUp()
-        if self._is_due:
-            self.setUp(pc)
+        self._end_reduction(ksp)  # One is left over if the last solve ended in an exception.
+        try:
+            pc.setUp()
+            if self._is_due:
+                self.setUp(pc)
+        except BaseException as error:
+            # PETSc counts the solves that have begun, and refuses a third.
+            _libpetsc.call("PCPostSolve", pc.handle, ctypes.c_void_p(ksp.handle))
+            if isinstance(error, PETSc.Error) and isinstance(error.__cause__, BDDCError):
+                raise BDDCError(str(error.__cause__)) from None  # PETSc is to wrap it only once.
+            raise
+        interrupts.hold(ksp)
+        self._is_solving = True
         matrix = pc.getOperators()[1]
         if (
             self._preconditioner
@@ -81,13 +97,15 @@ class BDDC:
             and self._matrix_state == (matrix.id, matrix.stateGet())
         ):
             is_watched = self._options.is_watched or watches_iterates(self._options.prefix)
-            if not is_watched and can_reduce(ksp, b, x, self._preconditioner):
+            if can_reduce(ksp, b, x, self._preconditioner, is_watched):
                 with event("Reduce"):
                     self._reduction = Reduction(self._preconditioner, ksp, b, x)
 
-    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> object:
         if self._is_due:
             self.setUp(pc)
+        if not self._is_solving:
+            interrupts.hold()
         with event("Apply"):
             if self._preconditioner is None or self._matrix_state is None:
                 y.array_w[:] = np.inf
@@ -95,17 +113,22 @@ class BDDC:
                 self._reduction.apply(x, y)
             else:
                 y.array_w[:] = self._preconditioner.apply(x.array_r)
+        return None if self._is_solving else interrupts.release()
 
     applyTranspose = apply
 
-    def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+    def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> object:
         if self._reduction:
             with event("Reduce"):
                 self._reduction.finish(x)
         self._end_reduction(ksp)
-        # This makes the next set-up come before `preSolve`. After two errors that come later,
-        # PETSc would refuse to solve again.
+        # This makes the next set-up come before `preSolve`, and be followed by a fresh scaling
+        # under `ksp_diagonal_scale`, which must then be undone.
         ksp.setOperators(*ksp.getOperators())
+        _libpetsc.undo_diagonal_scaling(ksp)
+        self._is_solving = False
+        # In a SNES, the next Python code is a callback during which the solution is locked.
+        return interrupts.release(not owner.is_nested(ksp), at_once=owner.is_inside_snes(pc))
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if viewer.getType() == PETSc.Viewer.Type.ASCII:
@@ -118,6 +141,7 @@ class BDDC:
         if self._reduction:
             self._reduction.is_abandoned = True
         self._preconditioner = self._reduction = self._matrix_state = None
+        interrupts.retire()
         self._is_due = True
 
     destroy = reset
@@ -134,7 +158,10 @@ class BDDC:
             settings = options.settings(source.form.mesh.topology.dim)
             for message in () if self._preconditioner else options.warnings():
                 warnings.warn(message, stacklevel=3)
-        space = source.form.function_spaces[0]
+        require_agreement(comm, agreed := options.comparable(settings))
+        if self._options_in_force != (options.prefix, agreed):
+            self._preconditioner, self._options_in_force = None, (options.prefix, agreed)
+        space = versions.unwrapped(source.form.function_spaces[0])
         if self._preconditioner is None or self._preconditioner.space.cpp is not space:
             self._preconditioner = Preconditioner(Space(comm, space), subdomains, settings)
         self._preconditioner.update(source, pc.getOperators())
@@ -189,8 +216,11 @@ def attach(
         subdomains: One array for each level, finest first, with the global label of each owned
             cell's subdomain. Levels are nested. By default they are chosen automatically.
     """
-    pc, form = _pc_of(solver), forms.compiled(a)
+    pc = _pc_of(solver)
     bcs = bcs if isinstance(bcs, Sequence) else () if bcs is None else [bcs]
+    with collectively(private_comm(pc.comm.tompi4py())):
+        forms.check_arguments(a, bcs)
+    form = forms.compiled(a)
     pc.setType("none")  # Forget an earlier set-up.
     pc.setType("python")
     pc.setAttr(_ATTACHMENT, _Attachment(owner.Source(form, bcs), subdomains))

@@ -7,19 +7,11 @@ from contextlib import ExitStack, contextmanager
 import numpy as np
 from petsc4py import PETSc
 
-from .._arrays import Flags, Floats
+from .._arrays import Flags, Floats, Ints
 from .._errors import BDDCError
 from .._kernels.cells import checksum
 from .._kernels.multifrontal import Csr
-from .libpetsc import Integer, call
-
-
-def _array(address: ctypes.c_void_p, size: int, dtype: type) -> np.ndarray:
-    if not size or not address.value:
-        return np.zeros(size, dtype)
-    return np.frombuffer(
-        (ctypes.c_char * (size * np.dtype(dtype).itemsize)).from_address(address.value), dtype
-    )
+from .._libpetsc import Integer, borrow, call
 
 
 @contextmanager
@@ -30,8 +22,12 @@ def _borrowed(handle: int) -> Iterator[Csr]:
     call("MatGetRowIJ", handle, *pattern)
     call("MatSeqAIJGetArrayRead", handle, ctypes.byref(values))
     try:
-        ends = _array(offsets, rows.value + 1, PETSc.IntType)
-        yield Csr(ends, _array(columns, ends[-1], PETSc.IntType), _array(values, ends[-1], float))
+        ends = borrow(offsets.value, rows.value + 1, PETSc.IntType)
+        yield Csr(
+            ends,
+            borrow(columns.value, ends[-1], PETSc.IntType),
+            borrow(values.value, ends[-1], float),
+        )
     finally:
         call("MatSeqAIJRestoreArrayRead", handle, ctypes.byref(values))
         call("MatRestoreRowIJ", handle, *pattern)
@@ -44,8 +40,9 @@ class Matrix:
         rows: The block between owned dofs.
     """
 
-    def __init__(self, matrix: PETSc.Mat) -> None:
-        self._matrix = matrix
+    def __init__(self, matrix: PETSc.Mat, rows: Ints | None = None) -> None:
+        """`rows` are those that this rank is to own, if not the ones that it does."""
+        self._matrix, self._rows = matrix, rows
 
     def __enter__(self) -> "Matrix":
         matrix = self._matrix
@@ -56,6 +53,11 @@ class Matrix:
                         f"A matrix of type {matrix.getType()} is not supported. Use aij."
                     )
                 matrix = self._matrix = matrix.convert("aij", PETSc.Mat())
+                stack.callback(matrix.destroy)
+            if self._rows is not None:
+                rows = PETSc.IS().createGeneral(self._rows.astype(PETSc.IntType), matrix.comm)
+                stack.callback(rows.destroy)
+                matrix = self._matrix = matrix.createSubMatrix(rows, rows)
                 stack.callback(matrix.destroy)
             handles = [ctypes.c_void_p(matrix.handle)]
             if matrix.getType() == "mpiaij":

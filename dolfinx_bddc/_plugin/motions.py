@@ -8,19 +8,21 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from .._arrays import Floats, Ints
+from .._arrays import Flags, Floats, Ints
 from .._errors import BDDCError, BreakdownError
 from .._fem import forms
 from .._fem.space import Space
 from .._kernels.multifrontal import Stiffness
 from .._method.hierarchy import Hierarchy
 from .._method.level import Level
-from .._ranks import collectively, total
-from .checks import free_motions_error, random_vector
+from .._ranks import total
+from .checks import free_motions_error, precision_error, random_vector
 from .matrix import Matrix
 
 SUSPECT = 2e-15
 """A mode with less energy, relative to the diagonal, may owe all of it to rounding."""
+_GAP = 3e-13
+"""Free motions stand apart from the next mode. Those of a slender body rise by 40 times at most."""
 _MOST_COUNTED = 64
 
 
@@ -33,13 +35,17 @@ class NullSpace(NamedTuple):
     """If not, the preconditioning matrix may well be definite."""
 
     @classmethod
-    def attached_to(cls, operator: PETSc.Mat, matrix: PETSc.Mat) -> "NullSpace":
+    def attached_to(cls, space: Space, operator: PETSc.Mat, matrix: PETSc.Mat) -> "NullSpace":
         (size, whole), rows = matrix.getSizes()[0], []
         of_operator, of_matrix = operator.getNullSpace(), matrix.getNullSpace()
         if attached := of_operator or of_matrix:
             rows = [vector.array_r for vector in attached.getVecs()]
             rows += [np.full(size, whole**-0.5)] * attached.hasConstant()
-        return cls(np.array(rows).reshape(len(rows), size), bool(of_operator), bool(of_matrix))
+        return cls(
+            np.reshape([space.inward(row) for row in rows], (len(rows), space.owned)),
+            bool(of_operator),
+            bool(of_matrix),
+        )
 
 
 def pins(
@@ -101,6 +107,14 @@ def softest_energy(
     return energy / weight
 
 
+def _vanishing(space: Space, x: Floats, where: Flags) -> Floats:
+    """Rows that span the combinations of the rows of `x` that are zero somewhere."""
+    products = total(space.comm, x[:, where] @ x[:, where].T)
+    scale = np.where(products.diagonal() > 0, products.diagonal(), 1.0) ** -0.5
+    sizes, basis = np.linalg.eigh(scale[:, None] * products * scale)
+    return (scale * basis.T)[sizes < 1e-13] @ x * ~where
+
+
 def refuse_free_motions(
     space: Space,
     cells: forms.CellMatrices,
@@ -116,7 +130,7 @@ def refuse_free_motions(
     zeros = np.zeros(space.size)
     has_spring = diagonal - forms.multiply(space, cells, zeros)[1] > 1e-12 * diagonal
     has_spring[pinned] = True
-    order = space.cell_nodes.shape[1] * space.block_size
+    order = space.cell_size
     table = cells.matrices.reshape(-1, order * (order + 1) // 2)
     largest = np.maximum(table.max(axis=1, keepdims=True), -table.min(axis=1, keepdims=True))
     np.divide(table, largest, out=table, where=largest > 0)
@@ -131,25 +145,32 @@ def refuse_free_motions(
         load = space.padded(np.sqrt(weights) * random_vector(space, seed))
         return hierarchy.levels[0].apply(load)[: space.owned]
 
-    modes: list[Floats] = []
-    count = 0
-    while count >= len(modes) - 2 and len(modes) < _MOST_COUNTED + 8:
-        modes += [mode(len(modes) + i) for i in range(8)]
-        x = np.array(modes)
+    def ritz(x: Floats) -> tuple[Floats, Floats]:
+        """The least energies in the span of some rows, and their modes."""
+        x = x / np.sqrt(total(space.comm, x**2 @ weights) + 1e-300)[:, None]
         sizes, basis = np.linalg.eigh(total(space.comm, (x * weights) @ x.T))
-        is_resolved = sizes > 1e-13 * sizes[-1]
+        is_resolved = sizes > 1e-13 * sizes.max(initial=0)
         x = (basis[:, is_resolved] / np.sqrt(sizes[is_resolved])).T @ x
         forces = [
             forms.multiply(space, cells, space.spread(row))[0] + has_spring * row for row in x
         ]
         energies, mixes = np.linalg.eigh(total(space.comm, x @ np.reshape(forces, x.shape).T))
-        count = space.comm.bcast(int((energies < SUSPECT).sum()))
-    if count:
-        motion = np.abs(mixes[:, 0] @ x)
-        _, rank = space.comm.allreduce((motion.max(initial=0.0), space.comm.rank), MPI.MAXLOC)
-        with collectively(space.comm):
-            if rank == space.comm.rank:
-                number = count if count <= _MOST_COUNTED else f"over {_MOST_COUNTED}"
-                raise free_motions_error(
-                    number, "nothing holds a part", space.locate(motion.argmax())
-                )
+        return space.comm.bcast(energies), mixes.T @ x
+
+    modes: list[Floats] = []
+    count = 0
+    while count >= len(modes) - 2 and len(modes) < _MOST_COUNTED + 8:
+        modes += [mode(len(modes) + i) for i in range(8)]
+        energies, softest = ritz(np.array(modes))
+        count = int((energies < SUSPECT).sum())
+    if count == 0:
+        return
+    if (energies[count:] < _GAP).any():
+        # Bending hides the free motions of a slender body, but not from among the affine ones.
+        is_free = hierarchy.levels[0].elements.is_free[: space.owned]
+        energies, affine = ritz(_vanishing(space, space.affine_fields(), ~is_free))
+        if (count := int((energies < SUSPECT).sum())) == 0:
+            raise precision_error(space.locate_largest(softest[0]))
+        softest = affine
+    number = count if count <= _MOST_COUNTED else f"over {_MOST_COUNTED}"
+    raise free_motions_error(number, "nothing holds a part", space.locate_largest(softest[0]))

@@ -11,8 +11,8 @@ from petsc4py import PETSc
 
 from .._errors import BDDCError
 from .._fem.space import partition_graph
+from .._libpetsc import unread_options
 from .._method.settings import Settings
-from .libpetsc import unread_options
 
 _PREFIX, _COARSE = "pc_bddc_", "pc_bddc_coarse_"
 _SERIAL_MUMPS = _COARSE + "mat_mumps_icntl_7", "2"
@@ -105,6 +105,12 @@ class Options:
             for name in self.typed
             if name not in known and not re.match(_COARSE + r"(\w+_)?(ksp|pc|mat)_", name)
         ]
+
+    def comparable(self, settings: Settings) -> dict[str, object]:
+        """What all ranks must agree on."""
+        coarse = {name: text for name, text in self.typed.items() if name.startswith(_COARSE)}
+        named = coarse | {_PREFIX + name: getattr(settings, name) for name in OPTIONS}
+        return {f"Option {name}": value for name, value in named.items()}
 
     def settings(self, dimension: int) -> Settings:
         values = {}

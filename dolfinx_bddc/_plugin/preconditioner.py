@@ -1,19 +1,15 @@
 """BDDC for one matrix and its form, redoing at each update only what has changed."""
 
-from mpi4py import MPI
-
 import sys
 from dataclasses import replace
 
 import numpy as np
 from petsc4py import PETSc
 
-from .._arrays import Flags, Floats, Ints
+from .._arrays import Flags, Floats, Ints, Ragged
 from .._errors import BDDCError, BreakdownError
-from .._fem import forms
 from .._fem.owner import Source
 from .._fem.space import Space
-from .._kernels.jit import is_cache_empty
 from .._kernels.multifrontal import Stiffness
 from .._method import grouping
 from .._method.hierarchy import Hierarchy
@@ -21,9 +17,9 @@ from .._method.level import Level
 from .._method.partition import partition
 from .._method.settings import Settings
 from .._phases import Progress
-from .._ranks import collectively, total
-from . import motions
-from .checks import Probe, not_definite_error
+from .._ranks import anywhere, collectively, require_agreement, total
+from . import cells, motions
+from .checks import Probe, not_definite_error, precision_error
 from .matrix import Matrix
 
 
@@ -41,17 +37,13 @@ class Preconditioner:
         self.space, self.settings, self._comm = space, settings, space.comm
         self._phase = Progress(space.comm, settings.monitor).phase
         self._is_given = subdomains is not None
+        require_agreement(space.comm, {"Whether `subdomains` is given": self._is_given})
         self._grouping: grouping.Grouping | None = None
         if self._is_given:
             labels = grouping.checked_labels(space.comm, subdomains, space.cell_count)
             self._grouping = grouping.from_labels(labels)
         self._is_free: Flags | None = None
         self._fingerprint: object = None
-        if space.comm.rank == 0 and is_cache_empty():
-            print(
-                "dolfinx_bddc: compiling its kernels, once. This takes up to a minute.",
-                file=sys.stderr,
-            )
 
     @property
     def finest(self) -> Level:
@@ -61,26 +53,32 @@ class Preconditioner:
         with collectively(self._comm):
             if not operators[1].assembled:
                 raise BDDCError("The matrix is not assembled. Call its `assemble()` first.")
-            if operators[1].getLocalSize() != (self.space.owned,) * 2:
+            if operators[1].getLocalSize() != (self.space.matrix_rows,) * 2:
                 raise BDDCError(
                     f"The matrix and the form differ: the matrix is {operators[1].getSize()}, and "
                     "is not laid out as the form's function space."
                 )
-        is_free, null = self.space.free_dofs(source.bcs), motions.NullSpace.attached_to(*operators)
-        if self._anywhere(self._is_free is None or not np.array_equal(is_free, self._is_free)):
+        is_free, null = (
+            self.space.free_dofs(source.bcs),
+            motions.NullSpace.attached_to(self.space, *operators),
+        )
+        if anywhere(
+            self._comm, self._is_free is None or not np.array_equal(is_free, self._is_free)
+        ):
             self._is_free = self._fingerprint = None
             self._decompose(is_free)
             self._is_free = is_free
-        with Matrix(operators[1]) as matrix:
+        adoption = self.space.adoption
+        with Matrix(operators[1], adoption.rows if adoption else None) as matrix:
             fingerprint = matrix.fingerprint(), hash(null.vectors.tobytes()), null[1:]
-            if self._anywhere(fingerprint != self._fingerprint):
+            if anywhere(self._comm, fingerprint != self._fingerprint):
                 self._fingerprint, self._null = None, null
                 self._factor(source, matrix, is_free)
                 self._fingerprint = fingerprint
 
     def apply(self, r: Floats) -> Floats:
-        r = self._balanced(r)
-        return self._balanced(self._solve(r))
+        r = self._balanced(self.space.inward(r))
+        return self.space.outward(self._balanced(self._solve(r)))
 
     def condense(self, r: Floats) -> Floats:
         """The residual on the interface, after the interior correction."""
@@ -102,22 +100,23 @@ class Preconditioner:
             return vector
         return vector - total(self._comm, self._null.vectors @ vector) @ self._null.vectors
 
-    def _anywhere(self, condition: bool) -> bool:
-        return self._comm.allreduce(condition, MPI.LOR)
-
     def _decompose(self, is_free: Flags) -> None:
         vars(self).pop("hierarchy", None)
         with self._phase("Partition", 1):
-            elements = self.space.elements(is_free)
+            facets = self.space.facets()
+            elements = self.space.elements(is_free, facets)
             if self._grouping is None:
-                cells, dofs = total(self._comm, np.array([len(elements), self.space.owned]))
-                size, facets = (
-                    max(self.settings.subdomain_size * cells / dofs, 1),
-                    self.space.facets(),
-                )
+                count, dofs = total(self._comm, np.array([len(elements), self.space.owned]))
+                size = max(self.settings.subdomain_size * count / dofs, 1)
                 with collectively(self._comm):
                     graph = self.settings.partition_graph
-                    parts = partition(elements.boxes, facets, elements.dimension, size, graph)
+                    parts = partition(
+                        elements.boxes,
+                        Ragged.of_table(facets.of_cells),
+                        elements.dimension,
+                        size,
+                        graph,
+                    )
                 self._grouping = grouping.from_partition(self._comm, parts)
         self.hierarchy = Hierarchy(elements, self._grouping, self._is_given, self.settings)
         self._clamped = np.flatnonzero(~is_free[: self.space.owned])
@@ -127,16 +126,25 @@ class Preconditioner:
         self.hierarchy.release()
         with self._phase("Elements", 1):
             diagonal = matrix.diagonal()
-            cells, edited, edits = self._interface_cells(
-                source, Probe(space, matrix, diagonal), is_free
+            probe = Probe(space, matrix, diagonal)
+            split = cells.split(
+                source.form, space, probe, is_free, self._nodes_to_cover(probe, is_free)
             )
+            del probe
             pinned = motions.pins(space, matrix, self._null, diagonal, self._clamped)
+        self.is_exact = split.is_exact and len(self._null.vectors) == 0 and not space.adoption
         self._clamped_diagonal = diagonal[self._clamped]
-        springs = np.append(edited, pinned), np.append(edits, diagonal[pinned])
+        # The interior's rows come from the matrix, edits and all.
+        is_shared = np.isin(split.rows, self.finest.interface.dofs, kind="table")
+        stiffness = Stiffness(
+            *split.cells, split.rows[is_shared], split.edits[is_shared], matrix.rows
+        )
+        stiffness = stiffness.with_springs(pinned, diagonal[pinned])
         try:
-            self.hierarchy.set_up(Stiffness(*cells, *springs, matrix.rows))
+            self.hierarchy.set_up(stiffness)
         except BreakdownError as breakdown:
-            self._refuse_free_motions(source, diagonal, pinned)
+            self._refuse_free_motions(split, diagonal, pinned)
+            self._refuse_rounding(stiffness, diagonal)
             raise not_definite_error(f"elimination broke down in {breakdown}") from None
         with self._phase("Check", 1):
             if not motions.may_be_singular(self.finest, space.spread(diagonal)):
@@ -145,24 +153,9 @@ class Preconditioner:
             if np.isnan(energy):
                 raise BDDCError("The coarse solver failed. Check the pc_bddc_coarse_ options.")
             if not energy > motions.SUSPECT:
-                self._refuse_free_motions(source, diagonal, pinned)
+                self._refuse_free_motions(split, diagonal, pinned)
             if not energy > -motions.SUSPECT:
                 raise not_definite_error("one of its modes has negative energy")
-
-    def _interface_cells(
-        self, source: Source, probe: Probe, is_free: Flags
-    ) -> tuple[forms.CellMatrices, Ints, Floats]:
-        """The matrices of the cells at the interface, and where and how its diagonal was edited.
-
-        The interior's rows come from the matrix, edits and all.
-        """
-        space, is_covered = self.space, self._nodes_to_cover(probe, is_free)
-        with collectively(self._comm):
-            cells = forms.evaluate(source.form, space, forms.cells_touching(space, is_covered))
-        rows, edits, is_exact = probe.compare(cells, is_free, is_covered.repeat(space.block_size))
-        self.is_exact = is_exact and len(self._null.vectors) == 0
-        is_shared = np.isin(rows, self.finest.interface.dofs, kind="table")
-        return cells, rows[is_shared], edits[is_shared]
 
     def _nodes_to_cover(self, probe: Probe, is_free: Flags) -> Flags:
         """The nodes whose cells are evaluated: the interface, and samples to check the form by."""
@@ -178,9 +171,18 @@ class Preconditioner:
             :: space.block_size
         ].copy()
 
-    def _refuse_free_motions(self, source: Source, diagonal: Floats, pinned: Ints) -> None:
-        with collectively(self._comm):
-            cells = forms.evaluate(source.form, self.space, np.ones(self.space.cell_count, bool))
+    def _refuse_rounding(self, stiffness: Stiffness, diagonal: Floats) -> None:
+        """Raise if a breakdown goes away when the diagonal grows by a few roundings."""
+        try:
+            self.hierarchy.set_up(
+                stiffness.with_springs(np.arange(len(diagonal)), 1e-13 * diagonal)
+            )
+        except BreakdownError:
+            return
+        raise precision_error() from None
+
+    def _refuse_free_motions(self, split: cells.Split, diagonal: Floats, pinned: Ints) -> None:
+        everything = split.evaluate(np.ones(self.space.size // self.space.block_size, bool))
         settings = replace(self.settings, adaptive_nmax=sys.maxsize, monitor=False)
         hierarchy = Hierarchy(self.finest.elements, self.finest.grouping, self._is_given, settings)
-        motions.refuse_free_motions(self.space, cells, diagonal, pinned, hierarchy)
+        motions.refuse_free_motions(self.space, everything, diagonal, pinned, hierarchy)

@@ -11,26 +11,34 @@ from petsc4py import PETSc
 
 from .._arrays import Floats
 from .._errors import BDDCError
+from .._fem.owner import is_nested, is_split
+from .._libpetsc import has_own_convergence_test
 from .._ranks import total
 from .preconditioner import Preconditioner
 
 
-def can_reduce(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, preconditioner: Preconditioner) -> bool:
+def can_reduce(
+    ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, preconditioner: Preconditioner, is_watched: bool
+) -> bool:
     """Whether the reduced iteration is valid, given that the factors are those of the matrix."""
     operator, matrix = ksp.getOperators()
     is_wanted = preconditioner.settings.reduce_to_interface and ksp.getType() == "cg"
     if not (is_wanted and operator == matrix and preconditioner.is_exact) or matrix.getNullSpace():
         return False
-    is_watched = ksp.getMonitor() or ksp.getConvergenceTest() or ksp.getInitialGuessKnoll()
+    is_watched |= bool(ksp.getMonitor() or ksp.getInitialGuessKnoll())
+    is_watched |= has_own_convergence_test(ksp) or _may_have_a_trust_region(ksp)
     # PETSc may raise on these in mid-solve, with the operator still swapped.
     is_finite = np.isfinite(
         b.array_r.sum() + (x.array_r.sum() if ksp.getInitialGuessNonzero() else 0)
     )
-    counts = np.array(
-        [bool(is_watched) or not is_finite, len(preconditioner.finest.interface.dofs)]
-    )
+    counts = np.array([is_watched or not is_finite, len(preconditioner.finest.interface.dofs)])
     objections, interface_size = total(preconditioner.space.comm, counts)
     return objections == 0 and interface_size > 0
+
+
+def _may_have_a_trust_region(ksp: PETSc.KSP) -> bool:
+    """CG does not tell its radius, which TAO may set in the solver that it makes."""
+    return is_nested(ksp) and not is_split(ksp.getPC())
 
 
 class Reduction:

@@ -5,12 +5,15 @@ import gallery
 import numpy as np
 import pytest
 import ufl
+from compatibility import LinearProblem
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import LinearProblem
 from support import (
     COMM,
+    assert_solved,
     energy_density,
+    hand_built,
     midpoints,
+    needs_new_problems,
     noise,
     options,
     prefix,
@@ -99,6 +102,7 @@ def test_a_coefficient_at_quadrature_points():
     solves((energy_density(u, v, modulus) * ufl.dx(degree=2), *case[1:]))
 
 
+@needs_new_problems
 @pytest.mark.parametrize("dimension", [1, 2])
 def test_a_coefficient_on_a_submesh(dimension):
     case = square(cell="triangle")
@@ -147,3 +151,44 @@ def test_rollers_in_3d():
 @pytest.mark.parametrize("ghost_mode", [mesh.GhostMode.none, mesh.GhostMode.shared_facet])
 def test_ghost_modes(ghost_mode):
     solves(gallery.elasticity(mesh.create_unit_square(COMM, 32, 32, ghost_mode=ghost_mode)))
+
+
+@pytest.mark.skipif(not hasattr(fem.IntegralType, "ridge"), reason="DOLFINx has no such integrals")
+@pytest.mark.parametrize("ghost_mode", [mesh.GhostMode.none, mesh.GhostMode.shared_facet])
+@pytest.mark.parametrize(("name", "dimension"), [("dr", 1), ("dP", 0)])
+def test_stiff_oblique_springs_on_edges_and_at_points(name, dimension, ghost_mode):
+    case = gallery.elasticity(mesh.create_unit_cube(COMM, 4, 4, 4, ghost_mode=ghost_mode), degree=2)
+    domain, u, v = arguments(case)
+    domain.topology.create_entities(dimension)
+    sprung = mesh.locate_entities(domain, dimension, lambda x: np.isclose(x[0], x[2]))
+    measure = ufl.Measure(name, domain, subdomain_data=mesh.meshtags(domain, dimension, sprung, 1))
+    a = case.a + 1e6 * (u[0] + u[1] - u[2]) * (v[0] + v[1] - v[2]) * measure(1)
+    solves((a, *case[1:]))
+
+
+@pytest.mark.parametrize("tells_its_kernels", [True, False])
+def test_a_form_that_was_compiled_without_a_mesh(tells_its_kernels):
+    element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
+    abstract = ufl.FunctionSpace(ufl.Mesh(element), element)
+    a = energy_density(ufl.TrialFunction(abstract), ufl.TestFunction(abstract)) * ufl.dx
+    compiled = fem.compile_form(COMM, a, form_compiler_options={"scalar_type": np.float64})
+    case = square(cell="triangle")
+    space = space_of(case)
+    form = fem.create_form(compiled, [space, space], space.mesh, {}, {}, {})
+    ksp, b, x = hand_built((form if tells_its_kernels else fem.Form(form._cpp_object), *case[1:]))
+    ksp.solve(b, x)
+    assert_solved(ksp, b, x)
+
+
+@needs_new_problems
+def test_a_space_on_a_submesh_in_a_form_over_the_whole():
+    whole = gallery.unit_box(32, "triangle")
+    cells = mesh.locate_entities(whole, 2, lambda x: x[0] < 0.7)
+    part, entity_map = mesh.create_submesh(whole, 2, cells)[:2]
+    case = gallery.elasticity(part)
+    _, u, v = arguments(case)
+    dx = ufl.dx(1, domain=whole, subdomain_data=mesh.meshtags(whole, 2, cells, 1))
+    a = fem.form(energy_density(u, v) * dx, entity_maps=[entity_map])
+    ksp, b, x = hand_built((a, *case[1:]))
+    ksp.solve(b, x)
+    assert_solved(ksp, b, x)

@@ -5,12 +5,22 @@
 
 import gallery
 import numpy as np
-import pytest
+import shapes
 from dolfinx import fem, mesh
 from hypothesis import given
 from hypothesis import strategies as st
-from petsc4py import PETSc
-from support import COMM, assert_solved, blocks, carved, linear, midpoints, noise, rollers, space_of
+from support import (
+    COMM,
+    assert_solved,
+    blocks,
+    carved,
+    linear,
+    midpoints,
+    noise,
+    refusal,
+    rollers,
+    space_of,
+)
 
 import dolfinx_bddc
 
@@ -33,18 +43,39 @@ OPTIONS = {
 }
 
 
+KINDS = ["triangle", "quadrilateral", "unstructured", "tetrahedron", "hexahedron", "prism"]
+KINDS += ["truss", "stiffened"] * shapes.CAN_BRANCH
+
+
+@st.composite
+def boxes(draw, kind, degree):
+    """A box, or its first layers as a submesh."""
+    is_solid = kind not in ("triangle", "quadrilateral")
+    sizes = [draw(st.integers(1, max(1, (6 if is_solid else 20) // degree))) for _ in "xyz"]
+    ghosts = draw(st.sampled_from([mesh.GhostMode.none, mesh.GhostMode.shared_facet]))
+    make = mesh.create_unit_cube if is_solid else mesh.create_unit_square
+    domain = make(COMM, *sizes[: 2 + is_solid], mesh.CellType[kind], ghost_mode=ghosts)
+    if kind == "prism" or draw(st.booleans()):
+        return domain
+    axis = draw(st.integers(0, 1 + is_solid))
+    end = draw(st.integers(1, sizes[axis])) / sizes[axis]
+    return shapes.part_of(domain, lambda x: x[axis] < end + 1e-9)
+
+
 @st.composite
 def meshes(draw):
-    kind = draw(
-        st.sampled_from(["triangle", "quadrilateral", "unstructured", "tetrahedron", "hexahedron"])
-    )
-    is_solid = kind.endswith("hedron")
-    degree = draw(st.integers(1, 2 if is_solid else 3))
-    n = draw(st.integers(1, (6 if is_solid else 20) // degree))
-    if is_solid:
-        return mesh.create_unit_cube(
-            COMM, n, n, draw(st.integers(1, n)), mesh.CellType[kind]
-        ), degree
+    kind = draw(st.sampled_from(KINDS))
+    degree = draw(st.sampled_from([1, 1, 1, 2, 2, 3, 4, 5]))
+    if kind == "truss":
+        dimension = draw(st.integers(2, 3))
+        return shapes.lattice(draw(st.integers(1, 24 // dimension - 3)), dimension), 1
+    if kind == "stiffened":
+        cell, every = draw(st.sampled_from(KINDS[:2])), draw(st.integers(1, 3))
+        return shapes.stiffened(every * draw(st.integers(1, 2)), every, cell), min(degree, 2)
+    degree = min(degree, 2) if kind == "prism" else degree  # DOLFINx has no higher one.
+    if kind not in KINDS[:3] or (kind != "unstructured" and draw(st.booleans())):
+        return draw(boxes(kind, degree)), degree
+    n = draw(st.integers(1, 20 // degree))
     if kind == "unstructured":
         return gallery.unstructured(n), degree
     power, holes = draw(st.sampled_from([1, 2])), draw(st.booleans())
@@ -56,17 +87,28 @@ def meshes(draw):
     return carved(n, keep, kind, lambda x: x**power), degree
 
 
-def supports(case, kind):
+def problem_on(domain, young, poisson, degree):
+    """A problem, and its free motions: with no supports, and with x held at x = 0."""
+    dimension = domain.geometry.dim
+    if domain.topology.dim == 2 < dimension:
+        return shapes.structure(domain, young, degree, sideways=0.01), (3, 2)
+    free_motions = {2: (3, 1), 3: (6, 3)}[dimension]
+    if domain.topology.dim == 1:
+        return shapes.structure(domain, young), free_motions
+    return gallery.elasticity(domain, young, poisson, degree), free_motions
+
+
+def supports(case, kind, free_motions):
     """The conditions, and how many motions they leave free."""
     space = space_of(case)
     dimension = space.mesh.geometry.dim
     if kind == "one roller":
-        return rollers(space)[:1], {2: 1, 3: 3}[dimension]
+        return rollers(space)[:1], free_motions[1]
     if kind == "scattered":
         dofs = fem.locate_dofs_geometrical(space, lambda x: noise(x) < 0.3)
         return [*case.bcs, fem.dirichletbc(np.ones(dimension), dofs, space)], 0
     choices = {"clamped": (case.bcs, 0), "rollers": (rollers(space), 0)}
-    return choices.get(kind, ([], {2: 3, 3: 6}[dimension]))
+    return choices.get(kind, ([], free_motions[0]))
 
 
 def labels(domain, kind, depth):
@@ -86,23 +128,28 @@ def labels(domain, kind, depth):
     st.tuples(st.sampled_from(["automatic", "automatic", "blocks", "random"]), st.integers(1, 3)),
     st.sampled_from([4, 20, 60, 200]),
     st.fixed_dictionaries({}, optional=OPTIONS),
+    st.sampled_from([None, None, None, np.nan, -1.0, 0.0]),
 )
 def test_the_right_answer_or_a_deserved_error(
-    meshed, material, contrast, unit, poisson, support, given_labels, size, extra
+    meshed, material, contrast, unit, poisson, support, given_labels, size, extra, mistake
 ):
     domain, degree = meshed
-    case = gallery.elasticity(
+    case, free_motions = problem_on(
         domain, lambda x: unit * contrast ** MATERIALS[material](x), poisson, degree
     )
-    bcs, free_motions = supports(case, support)
+    bcs, free_motions = supports(case, support, free_motions)
     problem = linear(
         (case.a, case.L, bcs), labels(domain, *given_labels), subdomain_size=size, **extra
     )
-    if free_motions:
-        with pytest.raises(PETSc.Error) as caught:
+    if mistake is not None:
+        moduli = case.young.x.array.copy()
+        case.young.x.array[:] *= mistake
+        with refusal("not finite|not positive definite|no stiffness|zero stiffness"):
             problem.solve()
-        assert isinstance(caught.value.__cause__, dolfinx_bddc.BDDCError)
-        assert f" {free_motions} free motion" in str(caught.value.__cause__)
+        case.young.x.array[:] = moduli
+    if free_motions:
+        with refusal(f" {free_motions} free motion"):
+            problem.solve()
         return
     problem.solve()
     report = dolfinx_bddc.report(problem.solver)

@@ -1,17 +1,20 @@
 """Bad input gets a clear error on every rank, after which the process solves another problem."""
 
+import gc
+
 import basix.ufl
 import dolfinx
 import gallery
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from petsc4py import PETSc
 from support import (
     COMM,
     blocks,
     carved,
+    forgotten_problems,
     hand_built,
     linear,
     midpoints,
@@ -25,6 +28,17 @@ from support import (
 
 import dolfinx_bddc
 from dolfinx_bddc._fem.versions import check_installation
+
+
+@pytest.fixture(autouse=True)
+def freed_at_once():
+    """Destroying a problem is collective, so it must not wait for some rank's garbage collector."""
+    forgotten_problems()
+    gc.disable()
+    yield
+    alive = forgotten_problems()
+    gc.enable()
+    assert not alive
 
 
 def spot(inside, radius=0.1):
@@ -173,12 +187,96 @@ def test_interior_facet_integrals():
     [
         (dolfinx.__version__, np.complex128, "complex128 scalars is not supported"),
         (dolfinx.__version__, np.float32, "float32 scalars is not supported"),
-        ("0.9.0", np.float64, "DOLFINx 0.9.0 is not supported"),
+        ("0.8.0", np.float64, "DOLFINx 0.8.0 is not supported"),
     ],
 )
 def test_other_installations(version, scalar, pattern):
     with refusal(pattern):
         check_installation(version, scalar)
+
+
+@pytest.mark.parametrize("version", ["0.12.0.dev0", "1.0.0"])
+def test_a_newer_dolfinx_is_tried(version):
+    with pytest.warns(UserWarning, match=f"DOLFINx {version} is newer"):
+        check_installation(version, np.float64)
+
+
+def strip(length, cell, cells):
+    domain = mesh.create_rectangle(COMM, [[0, 0], [1, length]], cells, mesh.CellType[cell])
+    return gallery.elasticity(domain, degree=1 + (cell == "triangle"))
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [
+        (3000, "quadrilateral", [4, 6000]),
+        (3000, "triangle", [2, 3000]),
+        (1e5, "triangle", [1, 900]),
+    ],
+)
+def test_a_strip_too_slender_for_double_precision(shape):
+    with refusal("^The matrix is singular to working precision(?!.*(holds|free motion))"):
+        linear(strip(*shape)).solve()
+
+
+def test_a_slender_strip_that_nothing_holds():
+    case = strip(3000, "triangle", [2, 3000])
+    for bcs, count in (([], 3), (rollers(space_of(case))[1:], 1)):
+        with refusal(f"{count} free motions?, because nothing holds"):
+            linear((case.a, case.L, bcs)).solve()
+
+
+def test_a_contrast_too_high_for_double_precision():
+    with refusal("singular to working precision"):
+        linear(square(young=spot(1e20))).solve()
+
+
+def test_a_component_without_stiffness():
+    case = square()
+    v, u = case.a.arguments()
+    with refusal("a component of the field has no stiffness"):
+        linear((ufl.inner(ufl.grad(u[0]), ufl.grad(v[0])) * ufl.dx, *case[1:])).solve()
+
+
+@pytest.mark.skipif(COMM.size == 1, reason="One rank cannot disagree")
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("levels", 1), ("monitor", True), ("reduce_to_interface", False), ("coarse_pc_type", "lu")],
+)
+def test_options_that_differ_between_ranks(name, value):
+    on_last = {name: value} if COMM.rank == COMM.size - 1 else {}
+    with refusal(f"pc_bddc_{name} differs between ranks"):
+        linear(square(), **on_last).solve()
+    ksp, b, x = hand_built(square())
+    ksp.solve(b, x)
+    for _ in on_last:
+        PETSc.Options(ksp.getOptionsPrefix())[f"pc_bddc_{name}"] = value
+    ksp.setFromOptions()
+    for _ in range(3):
+        with refusal(f"pc_bddc_{name} differs between ranks"):
+            ksp.solve(b, x)
+
+
+@pytest.mark.skipif(COMM.size == 1, reason="One rank cannot disagree")
+def test_subdomains_on_one_rank_only():
+    case = square()
+    problem, labels = linear(case), blocks(space_of(case).mesh, 4) if COMM.rank else None
+    dolfinx_bddc.attach(problem.solver, case.a, case.bcs, subdomains=labels)
+    with refusal("`subdomains` is given differs between ranks"):
+        problem.solve()
+
+
+def test_arguments_of_the_wrong_kind():
+    case = square(8)
+    ksp, b, x = hand_built(case)
+    for a, bcs, pattern in (
+        ([[case.a]], case.bcs, "`a` must be a UFL form"),
+        (case.a, [case.bcs], "`bcs` must hold Dirichlet conditions, not list"),
+        (case.L, case.bcs, "must be a bilinear form"),
+    ):
+        with refusal(pattern):
+            dolfinx_bddc.attach(ksp, a, bcs)
+            ksp.solve(b, x)
 
 
 @pytest.mark.parametrize("n", [3, 32])

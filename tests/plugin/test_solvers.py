@@ -7,8 +7,8 @@ import gallery
 import numpy as np
 import pytest
 import ufl
+from compatibility import LinearProblem
 from dolfinx import fem
-from dolfinx.fem.petsc import LinearProblem, NonlinearProblem
 from petsc4py import PETSc
 from support import (
     BDDC,
@@ -18,6 +18,8 @@ from support import (
     blocks,
     hand_built,
     linear,
+    needs_new_problems,
+    neo_hookean,
     noise,
     options,
     prefix,
@@ -36,6 +38,7 @@ def test_other_krylov_methods(method):
     solves(square(), ksp_type=method)
 
 
+@needs_new_problems
 def test_a_separate_preconditioning_form():
     case = square()
     u, v = case.a.arguments()[::-1]
@@ -65,6 +68,7 @@ def test_attach_replaces_another_preconditioner_and_earlier_subdomains():
 
 
 @pytest.mark.parametrize("kind", ["baij", "is"])
+@needs_new_problems
 def test_other_matrix_types(kind):
     case = square()
     keywords = {"petsc_options_prefix": prefix(), "petsc_options": options()}
@@ -100,6 +104,7 @@ def test_pure_traction_with_a_null_space(n, cell):
 
 
 @pytest.mark.parametrize("kind", ["nest", "mpi"])
+@needs_new_problems
 def test_the_displacement_block_of_a_fieldsplit(kind):
     case = square(20, "triangle", degree=2)
     pressures = fem.functionspace(space_of(case).mesh, basix.ufl.element("Lagrange", "triangle", 1))
@@ -127,6 +132,7 @@ def test_the_displacement_block_of_a_fieldsplit(kind):
 
 
 @pytest.mark.parametrize("singular", ["A", "P_mat"])
+@needs_new_problems
 def test_a_null_space_of_only_one_of_two_matrices(singular):
     case = square()
     (v, u), space = case.a.arguments(), space_of(case)
@@ -142,21 +148,9 @@ def test_a_null_space_of_only_one_of_two_matrices(singular):
     assert (problem.A @ problem.x - problem.b).norm() < 1e-4 * problem.b.norm()
 
 
-def neo_hookean(chosen, n=32, cell="triangle"):
-    case = square(n, cell)
-    u, weight = fem.Function(space_of(case)), fem.Constant(space_of(case).mesh, 0.0)
-    f = ufl.Identity(len(u)) + ufl.grad(u)
-    log_j = ufl.ln(ufl.det(f))
-    energy = (ufl.inner(f, f) / 2 - log_j + 2 * log_j**2 + weight * u[1]) * ufl.dx(degree=2)
-    chosen = chosen | {"snes_rtol": 1e-9, "snes_linesearch_type": "none"}
-    residual = ufl.derivative(energy, u, case.a.arguments()[0])
-    return NonlinearProblem(
-        residual, u, bcs=case.bcs, petsc_options_prefix=prefix(), petsc_options=chosen
-    ), weight
-
-
 @pytest.mark.parametrize("load", [-1.0, 0.4])
 @pytest.mark.parametrize("shape", [(48, "triangle"), (8, "hexahedron")])
+@needs_new_problems
 def test_newton_in_tension_and_compression(load, shape):
     answers = []
     for chosen in (DIRECT, options()):
@@ -172,6 +166,7 @@ def test_newton_in_tension_and_compression(load, shape):
     ("shape", "strain"), [((48, "triangle"), 0.056), ((8, "hexahedron"), 0.038)]
 )
 @pytest.mark.parametrize("extra", [{}, {"levels": 1}])
+@needs_new_problems
 def test_a_tangent_at_nine_tenths_of_its_buckling_load(shape, strain, extra):
     problem, _ = neo_hookean(options(snes_max_it=1, **extra), *shape)
     problem.u.interpolate(
@@ -182,6 +177,7 @@ def test_a_tangent_at_nine_tenths_of_its_buckling_load(shape, strain, extra):
     assert problem.solver.ksp.its <= 30
 
 
+@needs_new_problems
 def test_newton_gets_a_warning_and_can_cut_its_step():
     problem, weight = neo_hookean(options())
     problem.u.interpolate(lambda x: np.array([0 * x[0], -0.6 * x[1]]))
@@ -203,6 +199,60 @@ def test_changed_coefficients_and_supports(extra):
     solves(problem)
     problem.bcs = rollers(space_of(case))
     solves(problem)
+
+
+@pytest.mark.parametrize("extra", [{}, {"ksp_diagonal_scale_fix": True}, {"ksp_type": "gmres"}])
+def test_diagonal_scaling_with_new_values_and_a_new_load(extra):
+    case = square(young=lambda x: 10 ** (4 * noise(x)))
+    problem, plain = linear(case, ksp_diagonal_scale=True, **extra), linear(case)
+    for _ in range(2):
+        expected = solves(plain).x.array.copy()
+        problem.solve()
+        np.testing.assert_allclose(problem.x.array, expected, atol=1e-8)
+        problem.b.scale(3)
+        problem.solver.solve(problem.b, problem.x)
+        np.testing.assert_allclose(problem.x.array, 3 * expected, atol=3e-8)
+        assert problem.solver.its <= 12
+        case.young.interpolate(lambda x: 10 ** (3 * noise(2 * x)))
+
+
+@needs_new_problems
+def test_a_trust_region_in_snes():
+    answers = []
+    for chosen in (DIRECT, options(snes_type="newtontr")):
+        problem, weight = neo_hookean(chosen)
+        weight.value = -1.0
+        answers.append(problem.solve().x.array)
+        assert problem.solver.getConvergedReason() > 0
+    np.testing.assert_allclose(*answers, atol=1e-7)
+
+
+def test_a_trust_region_in_tao_bounds_the_whole_step():
+    case = square()
+    ksp, b, x = hand_built(case)
+    matrix, tao, steps = ksp.getOperators()[0], PETSc.TAO().create(COMM), []
+
+    def energy(_, u, gradient):
+        matrix.mult(u, gradient)
+        gradient.axpy(-1, b)
+        return (gradient.dot(u) - b.dot(u)) / 2
+
+    tao.setType("bntr")
+    tao.setObjectiveGradient(energy, None)
+    tao.setHessian(lambda *_: None, matrix)
+    tao.setInitialTrustRegionRadius(0.5)
+    tao.setOptionsPrefix(name := prefix())
+    PETSc.Options(name)["tao_bnk_init_type"] = "constant"
+    tao.setFromOptions()
+    tao.setTolerances(gatol=1e-10, grtol=0)
+    tao.getKSP().setType("cg")
+    dolfinx_bddc.attach(tao.getKSP(), case.a, case.bcs)
+    tao.setMonitor(lambda tao: steps.append(x.norm()))
+    x.set(0)
+    tao.solve(x)
+    assert steps[1] == pytest.approx(0.5)
+    assert (matrix @ x - b).norm() < 1e-9
+    tao.destroy()
 
 
 def test_only_what_has_changed_is_redone():

@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 import support
-from dolfinx.fem.petsc import LinearProblem
+from compatibility import LinearProblem
 
 
 def spare_communicators():

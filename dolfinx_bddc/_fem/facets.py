@@ -1,0 +1,46 @@
+"""The facets of a rank's cells, and which of them lie on the boundary."""
+
+from mpi4py import MPI
+
+from typing import Any, NamedTuple
+
+import basix
+import numpy as np
+from dolfinx import cpp
+
+from .._arrays import Flags, Indices, distinct_rows
+from .ownership import Ownership
+
+
+class Facets(NamedTuple):
+    of_cells: Indices
+    """One row for each owned cell."""
+    is_exterior: Flags
+
+
+def find_facets(comm: MPI.Intracomm, topology: Any, cell_count: int) -> Facets:
+    dimension = topology.dim
+    sides = basix.topology(basix.CellType[topology.cell_type.name])[dimension - 1]
+    if len({len(side) for side in sides}) > 1:
+        return _by_vertices(
+            topology, cell_count, sides, Ownership.of(comm, topology.index_map(0), 1)
+        )
+    topology.create_connectivity(dimension - 1, dimension)
+    topology.create_connectivity(dimension, dimension - 1)
+    of_cells = topology.connectivity(dimension, dimension - 1).array[: cell_count * len(sides)]
+    facet_map = topology.index_map(dimension - 1)
+    is_exterior = np.zeros(facet_map.size_local + facet_map.num_ghosts, bool)
+    is_exterior[cpp.mesh.exterior_facet_indices(topology)] = True
+    return Facets(np.array(of_cells).reshape(cell_count, len(sides)), is_exterior)
+
+
+def _by_vertices(topology: Any, cell_count: int, sides: list, owned: Ownership) -> Facets:
+    """DOLFINx has no one numbering for the triangles and the quadrilaterals of prisms."""
+    corners = 1 + max(map(max, sides))
+    vertices = topology.connectivity(topology.dim, 0).array.reshape(-1, corners)[:cell_count]
+    padded = np.column_stack([vertices, np.full(cell_count, -1)])
+    listed = np.sort(padded[:, [[*side, -1][:4] for side in sides]].reshape(-1, 4))
+    facets, which = distinct_rows(listed)
+    # One between ranks has only shared vertices. The few others like that hardly matter.
+    is_exterior = (np.bincount(which) == 1) & ~np.append(owned.is_exposed, True)[facets].all(axis=1)
+    return Facets(which.astype(np.int32).reshape(cell_count, len(sides)), is_exterior)
