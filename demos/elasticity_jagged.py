@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import basix.ufl
+import command_line
 import numpy as np
 import published
 import ufl
@@ -103,6 +104,7 @@ class Experiment:
             "pc_bddc_use_deluxe_scaling": False,
             "pc_bddc_keep_eigenvalues": 8,
         }
+        options = command_line.defaults("jagged_", options)
         problem = LinearProblem(
             self.a, self.load, bcs=self.bcs, petsc_options_prefix="jagged_", petsc_options=options
         )
@@ -184,7 +186,7 @@ def main() -> None:
     )
     parser.add_argument("--tables", action="store_true", help="print the paper's seven tables")
     parser.add_argument("--picture", type=Path, default=Path("out/elasticity_jagged.png"))
-    arguments = parser.parse_args()
+    arguments = command_line.parse(parser)
     if arguments.size < 3 * BLOCK or arguments.size % BLOCK:
         parser.error(f"--size must be a multiple of {BLOCK}, from {3 * BLOCK} up")
     if arguments.tau is None:

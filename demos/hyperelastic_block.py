@@ -5,6 +5,7 @@ from mpi4py import MPI
 import argparse
 from pathlib import Path
 
+import command_line
 import numpy as np
 import ufl
 from dolfinx import fem, io, mesh
@@ -17,7 +18,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--size", type=int, default=14, help="cells along a side")
 parser.add_argument("--steps", type=int, default=4)
 parser.add_argument("--output", type=Path, default=Path("out/hyperelastic_block.xdmf"))
-arguments = parser.parse_args()
+arguments = command_line.parse(parser)
 
 domain = mesh.create_unit_cube(MPI.COMM_WORLD, *[arguments.size] * 3, mesh.CellType.hexahedron)
 space = fem.functionspace(domain, ("Lagrange", 1, (3,)))
@@ -35,28 +36,32 @@ traction = load * ufl.as_vector([0.5 - x[1], x[0] - 0.5, 1.0])
 work = ufl.conditional(x[2] > 0.999, ufl.dot(traction, u), 0) * ufl.ds(degree=2)
 bottom = fem.locate_dofs_geometrical(space, lambda x: np.isclose(x[2], 0))
 
+options = {
+    "snes_rtol": 1e-8,
+    "snes_linesearch_type": "none",
+    "snes_error_if_not_converged": True,
+    "ksp_type": "cg",
+    "pc_type": "python",
+    "pc_python_type": "dolfinx_bddc.BDDC",
+}
 problem = NonlinearProblem(
     ufl.derivative(energy * ufl.dx(degree=2) - work, u),
     u,
     bcs=[fem.dirichletbc(np.zeros(3), bottom, space)],
     petsc_options_prefix="block_",
-    petsc_options={
-        "snes_rtol": 1e-8,
-        "snes_linesearch_type": "none",
-        "snes_error_if_not_converged": True,
-        "ksp_type": "cg",
-        "pc_type": "python",
-        "pc_python_type": "dolfinx_bddc.BDDC",
-    },
+    petsc_options=command_line.defaults("block_", options),
 )
 for load.value in np.linspace(0, 0.6, arguments.steps + 1)[1:]:
     problem.solve()
     newton, linear = problem.solver.its, problem.solver.getLinearSolveIterations()
     PETSc.Sys.Print(f"load {load.value:.2f}: {newton} Newton steps, {linear} CG iterations in all")
-PETSc.Sys.Print(dolfinx_bddc.report(problem.solver))
+functions = [u]
+if problem.solver.ksp.pc.type == "python":  # The command line may have chosen another.
+    PETSc.Sys.Print(dolfinx_bddc.report(problem.solver))
+    functions += dolfinx_bddc.cell_functions(problem.solver)
 
 with io.XDMFFile(domain.comm, arguments.output, "w") as file:
     file.write_mesh(domain)
-    for function in (u, *dolfinx_bddc.cell_functions(problem.solver)):
+    for function in functions:
         file.write_function(function)
 PETSc.Sys.Print(f"Saved {arguments.output} for ParaView")

@@ -2,11 +2,16 @@
 
 from mpi4py import MPI
 
+import sys
+
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
+from petsc4py import PETSc
 
+PETSc.Options().insertString(" ".join(sys.argv[1:]))
+PETSc.Log.begin()  # For -log_view.
 domain = mesh.create_unit_square(MPI.COMM_WORLD, 128, 128)
 V = fem.functionspace(domain, ("Lagrange", 1, (2,)))
 E = fem.Function(fem.functionspace(domain, ("DG", 0)))
@@ -24,5 +29,4 @@ problem = LinearProblem(
 )
 displacement = problem.solve()
 assert problem.solver.getConvergedReason() > 0
-if MPI.COMM_WORLD.rank == 0:
-    print(problem.solver.getIterationNumber(), "iterations")
+PETSc.Sys.Print(problem.solver.getIterationNumber(), "iterations")

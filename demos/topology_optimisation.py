@@ -8,6 +8,7 @@ from mpi4py import MPI
 import argparse
 from pathlib import Path
 
+import command_line
 import gallery
 import numpy as np
 import scipy.optimize
@@ -41,13 +42,16 @@ def main() -> None:
     parser.add_argument("--size", type=int, default=96, help="cells across the column")
     parser.add_argument("--steps", type=int, default=40)
     parser.add_argument("--picture", type=Path, default=Path("out/topology_optimisation.png"))
-    arguments = parser.parse_args()
+    arguments = command_line.parse(parser)
     n = arguments.size
     domain = mesh.create_rectangle(COMM, [[0, 0], [1, 2]], [n, 2 * n], mesh.CellType.quadrilateral)
     a, _, bcs, young = gallery.elasticity(domain)
     x, v = ufl.SpatialCoordinate(domain), a.arguments()[0]
     load = ufl.conditional(ufl.And(x[1] > 1.999, abs(x[0] - 0.5) < 0.06), v[0], 0) * ufl.ds
-    elastic = LinearProblem(a, load, bcs=bcs, petsc_options_prefix="elastic_", petsc_options=BDDC)
+    options = command_line.defaults("elastic_", BDDC)
+    elastic = LinearProblem(
+        a, load, bcs=bcs, petsc_options_prefix="elastic_", petsc_options=options
+    )
 
     # The gain from more material is smoothed over a few cells, by a scalar problem and BDDC again.
     density, scalars = (
@@ -65,7 +69,7 @@ def main() -> None:
         diffusion * ufl.dx,
         density * gain * q * ufl.dx,
         petsc_options_prefix="smooth_",
-        petsc_options=BDDC,
+        petsc_options=command_line.defaults("smooth_", BDDC),
     )
 
     smoothed, owned = fem.Function(young.function_space), domain.topology.index_map(2).size_local
