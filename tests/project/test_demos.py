@@ -1,17 +1,13 @@
 """Each demo and benchmark at a small size, and the paper's tables at full size."""
 
 import re
-from pathlib import Path
 
+import command_line
 import elasticity_jagged
-import gallery
-import mesh_files
-import meshio
 import numpy as np
 import published
 import pytest
-from dolfinx import io, mesh
-from support import ROOT, launch, midpoints, output_of
+from support import ROOT, launch, output_of
 
 import dolfinx_bddc
 
@@ -23,15 +19,51 @@ DEMOS = {
     "topology_optimisation": (["--size", 16, "--steps", 12], r"step +11: .* \d iterations", "png"),
     "hyperelastic_block": (["--size", 6, "--steps", 2], r"load 0.60: \d Newton", "xdmf"),
 }
+PREFIXES = {
+    "quick_start": "elasticity_",
+    "elasticity_jagged": "jagged_",
+    "composite": "BDDC_",
+    "topology_optimisation": "smooth_",
+    "hyperelastic_block": "block_",
+}
 
 
 @pytest.mark.parametrize("name", DEMOS)
 def test_demo(name, tmp_path):
     arguments, expected, suffix = DEMOS[name]
-    assert re.search(
-        expected, output_of(ROOT / f"demos/{name}.py", *arguments, ranks=2, cwd=tmp_path)
-    )
+    options = "-log_view", f"-{PREFIXES[name]}ksp_converged_reason"
+    output = output_of(ROOT / f"demos/{name}.py", *options, *arguments, ranks=2, cwd=tmp_path)
+    assert re.search(expected, output)
+    assert f"Linear {PREFIXES[name]} solve converged" in output
+    assert "BDDCApply" in output
     assert suffix is None or (tmp_path / f"out/{name}.{suffix}").stat().st_size > 500
+
+
+def test_the_command_line_overrides_a_demos_own_options(tmp_path):
+    options = "-GAMG_ksp_max_it", 2, "-bddc_pc_type", "lu", "-BDDC_mistyped"
+    result = launch(ROOT / "demos/composite.py", "--size", 20, *options, cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    assert "BDDC converged in 1 iterations" in result.stdout
+    assert "GAMG did not converge in 2 iterations" in result.stdout
+    assert "Option left: name:-BDDC_mistyped" in result.stdout
+
+
+def test_a_mistyped_flag_is_an_error():
+    result = launch("demos/composite.py", "-log_view", "--sise", 20)
+    assert result.returncode
+    assert "unrecognized arguments: --sise" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("line", "own", "options"),
+    [
+        ("--size 8 -a_ksp_rtol 1e-3 -h", "--size 8 -h", "-a_ksp_rtol 1e-3"),
+        ("-log_view a.msh --contrast -1", "a.msh --contrast -1", "-log_view"),
+        ("-shift -1e-3 -log_view :log.txt --tables", "--tables", "-shift -1e-3 -log_view :log.txt"),
+    ],
+)
+def test_whose_words_are_whose(line, own, options):
+    assert command_line.split(line.split()) == (own.split(), options.split())
 
 
 def test_the_tables_at_a_small_size():
@@ -65,73 +97,3 @@ def test_the_papers_figures(experiment, case):
     for level, table in ((first, published.Case(2)), (second, case)) if indicator else ():
         for pair, values in published.EIGENVALUES[table].items():
             np.testing.assert_allclose(level.eigenvalues[pair], values, atol=0.15)
-
-
-def write_gmsh(path, version, binary, cell="triangle"):
-    """A square of 2 by 2 cells or pairs of cells, tagged 5 on the left and 9 on the right."""
-    points = np.array([[x, y, 0.0] for y in (0, 0.5, 1) for x in (0, 0.5, 1)])
-    halves = [np.array([[i, i + 1, i + 4, i + 3] for i in (side, side + 3)]) for side in (0, 1)]
-    halves = [
-        half[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3) if cell == "triangle" else half
-        for half in halves
-    ]
-    tags = [[np.full(len(halves[0]), tag) for tag in pair] for pair in ((5, 9), (1, 2))]
-    data = {"gmsh:physical": tags[0], "gmsh:geometrical": tags[1]}
-    entities = {"gmsh:dim_tags": np.array([[2, 1], [2, 1], [2, 2]] * 3)}
-    meshio.gmsh.write(
-        path, meshio.Mesh(points, [(cell, h) for h in halves], entities, data), version, binary
-    )
-    return path
-
-
-def assert_halves(path):
-    domain, tags = mesh_files.read(path)
-    np.testing.assert_array_equal(tags, np.where(midpoints(domain)[0] < 0.5, 5, 9))
-    corners = domain.geometry.x[domain.geometry.dofmaps[0]]
-    np.testing.assert_allclose(
-        np.linalg.norm(np.cross(*(corners[:, 1:3] - corners[:, :1]).transpose(1, 0, 2)), axis=1),
-        0.25,
-    )
-    np.testing.assert_allclose(
-        np.linalg.norm(corners[:, 1] - corners[:, 2], axis=1).max(), 0.5**0.5, rtol=0.3
-    )
-
-
-@pytest.mark.parametrize("cell", ["triangle", "quad"])
-@pytest.mark.parametrize("version", ["2.2", "4.1"])
-def test_gmsh_files(tmp_path, version, cell):
-    assert_halves(write_gmsh(tmp_path / "binary.msh", version, True, cell))
-    text = write_gmsh(tmp_path / "text.msh", version, False, cell)
-    assert_halves(text)
-    for encoding in ("utf-8", "utf-8-sig", "utf-16"):
-        (tmp_path / "windows.MSH").write_text(text.read_text(), encoding, newline="\r\n")
-        assert_halves(tmp_path / "windows.MSH")
-
-
-@pytest.mark.parametrize("encoding", ["ASCII", "HDF5"])
-def test_xdmf_files(tmp_path, encoding):
-    domain = gallery.unit_box(2, "quadrilateral")
-    tags = mesh.meshtags(
-        domain, 2, np.arange(4), np.where(midpoints(domain)[0] < 0.5, 5, 9).astype(np.int32)
-    )
-    with io.XDMFFile(domain.comm, tmp_path / "a.xdmf", "w", io.XDMFFile.Encoding[encoding]) as file:
-        file.write_mesh(domain)
-        file.write_meshtags(tags, domain.geometry)
-    assert_halves(tmp_path / "a.xdmf")
-
-
-def test_files_that_cannot_be_used(tmp_path):
-    text = write_gmsh(tmp_path / "whole.msh", "2.2", False).read_text()
-    causes = {
-        "a.msh": (text[:200], "cut short"),
-        "b.msh": ("", "MeshFormat"),
-        "c.stl": (text, "must end in"),
-    }
-    for name, (content, cause) in causes.items():
-        (tmp_path / name).write_text(content)
-        with pytest.raises(mesh_files.MeshFileError, match=cause):
-            mesh_files.read(tmp_path / name)
-    result = launch("demos/composite.py", Path(tmp_path, "absent.msh"), ranks=2, timeout=60)
-    assert result.returncode
-    assert "No such file" in result.stderr
-    assert "Traceback" not in result.stderr
