@@ -16,6 +16,7 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 sys.path.append(str(Path(__file__).parents[1] / "demos"))
+import compatibility
 import gallery
 import solvers
 
@@ -47,13 +48,13 @@ def _resident(field: str) -> int:
 
 def assembled(solver: str, problem: gallery.Problem, **options: Any) -> petsc.LinearProblem:
     """A stock problem, with DOLFINx's own part of `solve` done."""
-    linear = petsc.LinearProblem(
+    linear = compatibility.LinearProblem(
         problem.a,
         problem.L,
         bcs=problem.bcs,
-        kind="is" if solver == "pcbddc" else None,
         petsc_options_prefix="benchmark_",
         petsc_options=solvers.OPTIONS[solver] | options,
+        **({"kind": "is"} if solver == "pcbddc" else {}),
     )
     solvers.prepare(solver, linear.A, linear.u.function_space)
     assemble(linear)

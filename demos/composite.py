@@ -17,7 +17,7 @@ import gallery
 import mesh_files
 import numpy as np
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import LinearProblem
+from compatibility import LinearProblem
 from matplotlib.collections import PolyCollection
 from matplotlib.patches import Patch
 from petsc4py import PETSc

@@ -19,7 +19,7 @@ import numpy as np
 import published
 import ufl
 from dolfinx import cpp, fem, mesh
-from dolfinx.fem.petsc import LinearProblem
+from compatibility import LinearProblem, create_mesh
 from matplotlib.figure import Figure
 from petsc4py import PETSc
 from published import Case
@@ -64,8 +64,8 @@ def make_mesh(size: int) -> mesh.Mesh:
     def stay_here(*_: object) -> cpp.graph.AdjacencyList_int32:
         return cpp.graph.AdjacencyList_int32(np.full((len(cells), 1), COMM.rank, np.int32))
 
-    element = ufl.Mesh(basix.ufl.element("Lagrange", "quadrilateral", 1, shape=(2,)))
-    return mesh.create_mesh(COMM, cells, element, points, stay_here)
+    element = basix.ufl.element("Lagrange", "quadrilateral", 1, shape=(2,))
+    return create_mesh(cells, element, points, partitioner=stay_here)
 
 
 class Result(NamedTuple):

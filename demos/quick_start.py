@@ -10,7 +10,7 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 from petsc4py import PETSc
 
-PETSc.Options().insertString(" ".join(sys.argv[1:]))
+PETSc.Options().insertString(" ".join(sys.argv[1:]))  # Options from the command line.
 PETSc.Log.begin()  # For -log_view.
 domain = mesh.create_unit_square(MPI.COMM_WORLD, 128, 128)
 V = fem.functionspace(domain, ("Lagrange", 1, (2,)))

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.optimize
 import ufl
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import LinearProblem
+from compatibility import LinearProblem
 from matplotlib.figure import Figure
 from petsc4py import PETSc
 

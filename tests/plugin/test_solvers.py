@@ -7,8 +7,9 @@ import gallery
 import numpy as np
 import pytest
 import ufl
-from compatibility import LinearProblem
+from compatibility import TAKES_PREFIX, LinearProblem
 from dolfinx import fem
+from dolfinx.fem import petsc
 from petsc4py import PETSc
 from support import (
     BDDC,
@@ -31,6 +32,13 @@ from support import (
 
 import dolfinx_bddc
 from dolfinx_bddc._plugin.context import preconditioner_of
+
+
+def test_a_stock_problem():
+    case, named = square(), {"petsc_options_prefix": prefix()} if TAKES_PREFIX else {}
+    problem = petsc.LinearProblem(case.a, case.L, bcs=case.bcs, petsc_options=options(), **named)
+    x = problem.solve().x.petsc_vec
+    assert_solved(problem.solver, problem.b, x)
 
 
 @pytest.mark.parametrize("method", ["gmres", "fgmres", "minres"])

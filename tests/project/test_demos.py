@@ -3,6 +3,7 @@
 import re
 
 import command_line
+import compatibility
 import elasticity_jagged
 import numpy as np
 import published
@@ -30,6 +31,8 @@ PREFIXES = {
 
 @pytest.mark.parametrize("name", DEMOS)
 def test_demo(name, tmp_path):
+    if name in ("quick_start", "hyperelastic_block") and not compatibility.TAKES_PREFIX:
+        pytest.skip("It shows the problem classes of DOLFINx 0.10 and later")
     arguments, expected, suffix = DEMOS[name]
     options = "-log_view", f"-{PREFIXES[name]}ksp_converged_reason"
     output = output_of(ROOT / f"demos/{name}.py", *options, *arguments, ranks=2, cwd=tmp_path)

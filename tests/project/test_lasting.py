@@ -1,8 +1,10 @@
 """Long runs, first runs and repeated runs. `cycles.py` takes larger counts by hand."""
 
 import json
+import re
 import shutil
 
+import dolfinx
 import pytest
 from support import ROOT, launch, output_of
 
@@ -48,21 +50,47 @@ support.PETSc.Sys.Print("answers", MPI.COMM_WORLD.gather(sorted(seen)), len(seen
     assert first.endswith(" 1")
 
 
-def test_two_ranks_compile_at_once_from_a_read_only_copy(tmp_path):
-    package = shutil.copytree(
-        ROOT / "dolfinx_bddc",
-        tmp_path / "dolfinx_bddc",
-        ignore=shutil.ignore_patterns("__pycache__"),
-    )
-    files = set(package.rglob("*"))
-    for path in [package, *files]:
+def read_only_copy(folder):
+    ignored = shutil.ignore_patterns("__pycache__")
+    package = folder / "dolfinx_bddc"
+    shutil.copytree(ROOT / "dolfinx_bddc", package, ignore=ignored, copy_function=shutil.copy)
+    for path in [package, *package.rglob("*")]:
         path.chmod(0o555)
-    script = START + "support.solves(support.square())\nprint(support.dolfinx_bddc.__file__)"
-    empty = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
-    first, second = (launch("-c", script, ranks=2, cwd=tmp_path, **empty) for _ in range(2))
-    assert first.returncode == second.returncode == 0, first.stderr + second.stderr
-    assert first.stderr.count("compiling") == 1
-    assert "compiling" not in second.stderr
-    assert str(package) in first.stdout
+    return package
+
+
+def test_two_ranks_compile_everything_ahead_for_any_install_of_the_same_code(tmp_path):
+    first, second = read_only_copy(tmp_path / "first"), read_only_copy(tmp_path / "second")
+    files = set(first.rglob("*"))
+    cache = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
+    ahead = launch("-m", "dolfinx_bddc", ranks=2, cwd=first.parent, **cache)
+    assert ahead.returncode == 0, ahead.stderr
+    assert ahead.stderr.count("compiling") == 1
+    assert re.search(rf"^dolfinx +{dolfinx.__version__}$", ahead.stdout, re.MULTILINE)
     # The superuser can write anywhere, so also see that nothing was written.
-    assert set(package.rglob("*")) == files
+    assert set(first.rglob("*")) == files
+
+    script = """
+for cell in ("quadrilateral", "tetrahedron", "prism"):
+    support.solves(support.square(4, cell, degree=2), subdomain_size=50, levels=1)
+with support.refusal("free motions"):
+    support.linear((*support.square()[:2], [])).solve()
+print(support.dolfinx_bddc.__file__)
+"""
+    later = launch("-c", START + script, cwd=second.parent, **cache)
+    assert str(second) in later.stdout, later.stderr
+    assert "compiling" not in later.stderr
+
+    one_kernel = "-c", "import numpy, dolfinx_bddc._kernels.cells as c; c.checksum(numpy.ones(1, 'u8'))"
+    assert "compiling" not in launch(*one_kernel, **cache).stderr
+    assert "compiling" in launch(*one_kernel, NUMBA_CPU_NAME="generic", **cache).stderr
+    for kernel in (tmp_path / "cache").rglob("*checksum*"):
+        kernel.write_bytes(kernel.read_bytes()[:100])
+    repaired = launch(*one_kernel, **cache)
+    assert repaired.returncode == 0
+    assert "compiling" in repaired.stderr
+
+
+def test_numba_without_its_compiler():
+    result = launch("-m", "dolfinx_bddc", NUMBA_DISABLE_JIT="1")
+    assert "The test problem failed: NUMBA_DISABLE_JIT is not supported" in result.stderr

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import gallery
-import gmsh_format
-import materials
+from . import gmsh_format
+from . import materials
 import numpy as np
-import xdmf_format
-from cell_blocks import DIMENSIONS, Block, Contents
+from . import xdmf_format
+from .cell_blocks import DIMENSIONS, Block, Contents
 from dolfinx import cpp, mesh
 
 _FORMATS = {
