@@ -1,13 +1,16 @@
 # Each target does all its own set-up. PYTHON picks an interpreter; ARGS go to the script.
 ENVIRONMENT = $$(sh .ci/environment)
 
-.PHONY: demo test lint benchmark check-install clean
+.PHONY: demo test test-debian lint benchmark check-install clean
 
 demo:
 	@python=$(ENVIRONMENT) && "$$python" demos/elasticity_jagged.py $(ARGS)
 
 test:
 	@python=$(ENVIRONMENT) && "$$python" -m pytest -q $(ARGS)
+
+test-debian:
+	@sh .ci/debian sh .ci/test-debian $(ARGS)
 
 lint:
 	@python=$(ENVIRONMENT) && "$$python" -m ruff check . && "$$python" -m ruff format --check . \
@@ -20,4 +23,4 @@ check-install:
 	@python=$(ENVIRONMENT) && sh .ci/check-install "$$python"
 
 clean:
-	rm -rf .venv out
+	rm -rf .venv .venv-debian out

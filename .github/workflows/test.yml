@@ -13,3 +13,12 @@ jobs:
     steps:
       - uses: actions/checkout@v4
       - run: sh .ci/run
+
+  debian:
+    runs-on: ubuntu-24.04
+    container: debian:13
+    timeout-minutes: 40
+    steps:
+      - uses: actions/checkout@v4
+      - run: sh .ci/packages make
+      - run: make test-debian
