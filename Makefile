@@ -1,7 +1,8 @@
 # Each target does all its own set-up. PYTHON picks an interpreter; ARGS go to the script.
 ENVIRONMENT = $$(sh .ci/environment)
+KERNEL_TESTS = tests/kernels
 
-.PHONY: demo test test-debian lint benchmark check-install clean
+.PHONY: demo test test-debian test-arm64 lint benchmark check-install clean
 
 demo:
 	@python=$(ENVIRONMENT) && "$$python" demos/elasticity_jagged.py $(ARGS)
@@ -11,6 +12,9 @@ test:
 
 test-debian:
 	@sh .ci/debian sh .ci/test-debian $(ARGS)
+
+test-arm64:
+	@sh .ci/test-arm64 $(KERNEL_TESTS) $(ARGS)
 
 lint:
 	@python=$(ENVIRONMENT) && "$$python" -m ruff check . && "$$python" -m ruff format --check . \
