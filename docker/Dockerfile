@@ -3,12 +3,16 @@
 #   docker run --rm -v "$PWD/out:/dolfinx-bddc/out" dolfinx-bddc
 FROM dolfinx/dolfinx:v0.11.0
 
-WORKDIR /dolfinx-bddc
-COPY pyproject.toml README.md LICENSE ./
-COPY dolfinx_bddc dolfinx_bddc
+# The source stays out of the working folder, where it would hide the installed and compiled copy.
+COPY pyproject.toml README.md LICENSE /usr/src/dolfinx-bddc/
+COPY dolfinx_bddc /usr/src/dolfinx-bddc/dolfinx_bddc
 # What the image ships meets our bounds, so pip keeps it. PYTHONPATH, which finds DOLFINx, stays too.
-RUN pip install --no-cache-dir ".[demos]"
-# Compile now, so that no container has to.
+# Some versions of numba know a cached source by its time, of which a layer keeps whole seconds.
+RUN pip install --no-cache-dir "/usr/src/dolfinx-bddc[demos]" \
+    && find /dolfinx-env -path "*/dolfinx_bddc/*.py" -exec touch --date="@$(date +%s)" {} +
+
+WORKDIR /dolfinx-bddc
+# Compile now, so that a container does not start by compiling.
 RUN python3 -m dolfinx_bddc
 COPY demos demos
 
