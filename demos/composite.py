@@ -16,8 +16,8 @@ import command_line
 import gallery
 import mesh_files
 import numpy as np
-from dolfinx import fem, mesh
 from compatibility import LinearProblem
+from dolfinx import fem, mesh
 from matplotlib.collections import PolyCollection
 from matplotlib.patches import Patch
 from petsc4py import PETSc

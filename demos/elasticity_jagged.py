@@ -18,8 +18,8 @@ import command_line
 import numpy as np
 import published
 import ufl
-from dolfinx import cpp, fem, mesh
 from compatibility import LinearProblem, create_mesh
+from dolfinx import cpp, fem, mesh
 from matplotlib.figure import Figure
 from petsc4py import PETSc
 from published import Case

@@ -13,8 +13,8 @@ import gallery
 import numpy as np
 import scipy.optimize
 import ufl
-from dolfinx import fem, mesh
 from compatibility import LinearProblem
+from dolfinx import fem, mesh
 from matplotlib.figure import Figure
 from petsc4py import PETSc
 

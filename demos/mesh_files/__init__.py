@@ -6,12 +6,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import gallery
-from . import gmsh_format
-from . import materials
 import numpy as np
-from . import xdmf_format
-from .cell_blocks import DIMENSIONS, Block, Contents
 from dolfinx import cpp, mesh
+
+from . import gmsh_format, materials, xdmf_format
+from .cell_blocks import DIMENSIONS, Block, Contents
 
 _FORMATS = {
     ".msh": (gmsh_format.read, cpp.io.perm_gmsh),

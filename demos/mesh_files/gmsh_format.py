@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+
 from .cell_blocks import DIMENSIONS, Block, Contents
 
 PHYSICAL, GEOMETRICAL = "gmsh:physical", "gmsh:geometrical"

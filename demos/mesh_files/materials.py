@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+
 from .gmsh_format import GEOMETRICAL, PHYSICAL
 
 _BOOKKEEPING = GEOMETRICAL, "vtk"

@@ -13,6 +13,7 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
+
 from .cell_blocks import DIMENSIONS, Block, Contents
 
 # dolfinx.fem.petsc can make its own HDF5 global, which breaks h5py unless that binds to its own.

@@ -81,7 +81,10 @@ print(support.dolfinx_bddc.__file__)
     assert str(second) in later.stdout, later.stderr
     assert "compiling" not in later.stderr
 
-    one_kernel = "-c", "import numpy, dolfinx_bddc._kernels.cells as c; c.checksum(numpy.ones(1, 'u8'))"
+    one_kernel = (
+        "-c",
+        "import numpy, dolfinx_bddc._kernels.cells as c; c.checksum(numpy.ones(1, 'u8'))",
+    )
     assert "compiling" not in launch(*one_kernel, **cache).stderr
     assert "compiling" in launch(*one_kernel, NUMBA_CPU_NAME="generic", **cache).stderr
     for kernel in (tmp_path / "cache").rglob("*checksum*"):
