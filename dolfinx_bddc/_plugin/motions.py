@@ -99,11 +99,15 @@ def may_be_singular(level: Level, diagonal: Floats) -> bool:
 def softest_energy(
     space: Space, matrix: Matrix, solve: Callable[[Floats], Floats], diagonal: Floats, pinned: Ints
 ) -> float:
-    """One step of inverse iteration: about the least energy of a mode, relative to the diagonal."""
-    x = solve(np.sqrt(diagonal) * random_vector(space))
-    forces = matrix.multiply(x)
-    forces[pinned] += diagonal[pinned] * x[pinned]
-    energy, weight = total(space.comm, np.array([(x * forces).sum(), (x * x * diagonal).sum()]))
+    """About the least energy of a mode, relative to the diagonal, by inverse iteration."""
+    x = random_vector(space) / np.sqrt(diagonal)
+    for _ in range(2):
+        x = solve(diagonal * x)
+        forces = matrix.multiply(x)
+        forces[pinned] += diagonal[pinned] * x[pinned]
+        energy, weight = total(space.comm, np.array([(x * forces).sum(), (x * x * diagonal).sum()]))
+        if not SUSPECT < energy / weight < 100 * SUSPECT:
+            break  # A second step would not change the verdict.
     return energy / weight
 
 

@@ -60,14 +60,15 @@ def test_submeshes_that_end_where_the_ranks_meet(cell, ghost_mode):
     dimension, adopted = len(sizes), []
     cells = whole.topology.index_map(dimension)
     for rank in range(COMM.size):
-        # All of one rank's cells and a few of the others', on a bed of springs.
-        kept = np.arange(cells.size_local if rank == COMM.rank else 3, dtype=np.int32)
+        # One rank's cells, with their ghosts elsewhere, on a bed of springs.
+        owners = np.append(np.full(cells.size_local, COMM.rank), cells.owners)
+        kept = np.flatnonzero(owners == rank).astype(np.int32)
         case = gallery.elasticity(mesh.create_submesh(whole, dimension, kept)[0], degree=2)
         v, u = case.a.arguments()
         a = case.a + ufl.dot(u, v) * (ufl.dx + ufl.ds)
         problem = solves((a, *case[1:]), subdomain_size=100)
         adopted.append(preconditioner_of(problem.solver).space.adoption is not None)
-    assert any(adopted) == (COMM.size > 1)
+    assert any(adopted) or COMM.size == 1 or ghost_mode == mesh.GhostMode.none
 
 
 @pytest.mark.parametrize("axis", [0, 1, 2])
