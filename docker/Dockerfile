@@ -7,9 +7,7 @@ FROM dolfinx/dolfinx:v0.11.0
 COPY pyproject.toml README.md LICENSE /usr/src/dolfinx-bddc/
 COPY dolfinx_bddc /usr/src/dolfinx-bddc/dolfinx_bddc
 # What the image ships meets our bounds, so pip keeps it. PYTHONPATH, which finds DOLFINx, stays too.
-# Some versions of numba know a cached source by its time, of which a layer keeps whole seconds.
-RUN pip install --no-cache-dir "/usr/src/dolfinx-bddc[demos]" \
-    && find /dolfinx-env -path "*/dolfinx_bddc/*.py" -exec touch --date="@$(date +%s)" {} +
+RUN pip install --no-cache-dir "/usr/src/dolfinx-bddc[demos]"
 
 WORKDIR /dolfinx-bddc
 # Compile now, so that a container does not start by compiling.

@@ -12,6 +12,8 @@ from dolfinx import fem, mesh
 from support import COMM
 
 CAN_BRANCH = "max_facet_to_cell_links" in inspect.signature(mesh.create_mesh).parameters
+PRISM_DEGREES = (1, 2) if compatibility.TAKES_PREFIX else (1,)
+"""DOLFINx itself fails on higher ones."""
 needs_branching = pytest.mark.skipif(not CAN_BRANCH, reason="DOLFINx has no branching meshes")
 
 

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import cffi
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import cpp, fem
 
 from .._arrays import Flags, Floats, Ints, offsets_of
 from .._errors import BDDCError
 from .._kernels import cells
 from .._ranks import collectively
 from .space import Space
-from .versions import cell_points, integrals, unwrapped
+from .versions import cell_points, integrals, signature, unwrapped
 
 _ffi = functools.cache(cffi.FFI)
 
@@ -50,7 +50,7 @@ def check_form(form: fem.Form) -> None:
             "continuous elements, or another preconditioner."
         )
     test, trial = map(unwrapped, form.function_spaces)
-    if not (test.mesh is trial.mesh and test.element.signature == trial.element.signature):
+    if not (test.mesh is trial.mesh and signature(test.element) == signature(trial.element)):
         raise BDDCError("The form is not symmetric: its test and trial spaces differ.")
     if test.mesh.topology.dim == 0 or any(len(t) > 1 for t in test.mesh.topology.entity_types[-1:]):
         raise BDDCError("A mesh of points, or of several kinds of cell, is not supported.")
@@ -92,7 +92,10 @@ def multiply(space: Space, matrices: CellMatrices, x: Floats) -> tuple[Floats, F
 
 def _integrals(form: fem.Form, is_wanted: Flags) -> Iterator[cells.Integral]:
     """Those over owned cells and their facets."""
-    coefficients, constants = fem.pack_coefficients(form), np.array(fem.pack_constants(form))
+    coefficients, constants = (
+        cpp.fem.pack_coefficients(form._cpp_object),
+        np.array(cpp.fem.pack_constants(form._cpp_object)),
+    )
     topology = unwrapped(form.mesh).topology
     is_wanted = np.append(is_wanted, np.zeros(topology.index_map(topology.dim).num_ghosts, bool))
     for kind in (fem.IntegralType.cell, fem.IntegralType.exterior_facet):

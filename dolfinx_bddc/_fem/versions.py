@@ -48,6 +48,10 @@ def unwrapped(item: Any) -> Any:
     return getattr(item, "_cpp_object", item)
 
 
+def signature(element: Any) -> str:
+    return element.signature() if callable(element.signature) else element.signature
+
+
 def cell_points(geometry: Any) -> np.ndarray:
     """The geometry's points of each cell."""
     return geometry.dofmap if hasattr(geometry, "dofmap") else geometry.dofmaps[0]

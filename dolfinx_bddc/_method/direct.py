@@ -50,6 +50,7 @@ class DirectSolver:
             local = _assemble_locally(dofs, stiffness.matrices, len(numbers))
         to_row = Route.to(comm, holders[local.row])
         triplets = [to_row.send(a) for a in (numbers[local.row], numbers[local.col], local.data)]
+        triplets[0] = triplets[0] - offsets[comm.rank]
         owned = int(offsets[comm.rank + 1] - offsets[comm.rank])
         self._ksp = None
         with collectively(comm), _blas().limit(limits=1):
@@ -96,11 +97,9 @@ def _assemble_locally(dofs: Ragged, matrices: Floats, size: int) -> scipy.sparse
 def _matrix(
     comm: MPI.Intracomm, size: tuple[int, int], rows: Ints, columns: Ints, values: Floats
 ) -> PETSc.Mat:
-    matrix = PETSc.Mat().create(comm)
-    matrix.setSizes([size, size])
-    matrix.setType("aij")
-    matrix.setPreallocationCOO(rows, columns)
-    matrix.setValuesCOO(values)
+    owned = scipy.sparse.csr_array((values, (rows, columns)), shape=size)
+    csr = owned.indptr.astype(PETSc.IntType), owned.indices.astype(PETSc.IntType), owned.data
+    matrix = PETSc.Mat().createAIJ([size, size], csr=csr, comm=comm)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
     return matrix
 

@@ -103,7 +103,7 @@ def test_a_rod():
     )
 
 
-@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("degree", shapes.PRISM_DEGREES)
 def test_prisms(degree):
     problem = solves(square(9 // degree, "prism", degree=degree))
     assert dolfinx_bddc.report(problem.solver).levels[0].faces > 0

@@ -72,7 +72,7 @@ def meshes(draw):
     if kind == "stiffened":
         cell, every = draw(st.sampled_from(KINDS[:2])), draw(st.integers(1, 3))
         return shapes.stiffened(every * draw(st.integers(1, 2)), every, cell), min(degree, 2)
-    degree = min(degree, 2) if kind == "prism" else degree  # DOLFINx has no higher one.
+    degree = min(degree, *shapes.PRISM_DEGREES[-1:]) if kind == "prism" else degree
     if kind not in KINDS[:3] or (kind != "unstructured" and draw(st.booleans())):
         return draw(boxes(kind, degree)), degree
     n = draw(st.integers(1, 20 // degree))
