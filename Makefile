@@ -1,6 +1,6 @@
 # Each target does all its own set-up. PYTHON picks an interpreter; ARGS go to the script.
 ENVIRONMENT = $$(sh .ci/environment)
-KERNEL_TESTS = tests/kernels
+KERNEL_TESTS = tests/linalg
 
 .PHONY: demo test test-debian test-arm64 lint benchmark check-install clean
 

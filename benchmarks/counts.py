@@ -15,7 +15,7 @@ import numpy as np
 from measure import gallery
 
 import dolfinx_bddc
-from dolfinx_bddc._ranks import Route
+from dolfinx_bddc._core.routes import Route
 
 COMM = MPI.COMM_WORLD
 

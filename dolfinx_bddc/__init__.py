@@ -7,9 +7,9 @@ Select it in the `petsc_options` of a `LinearProblem` or `NonlinearProblem`::
 
 from mpi4py import MPI as _MPI  # noqa: F401  (Some builds of PETSc load only after MPI has.)
 
-from ._errors import BDDCError
-from ._plugin.context import BDDC, attach, report
-from ._plugin.pictures import cell_functions, plot_decomposition
+from ._api import attach, cell_functions, plot_decomposition, report
+from ._core.errors import BDDCError
+from ._petsc.context import BDDC
 
 __version__ = "0.1.0"
 __all__ = ["BDDC", "BDDCError", "attach", "cell_functions", "plot_decomposition", "report"]

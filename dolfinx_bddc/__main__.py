@@ -1,5 +1,5 @@
 """`python -m dolfinx_bddc`: print the versions for a bug report, compile, and check one solve."""
 
-from ._plugin.selftest import main
+from ._selftest import main
 
 main()

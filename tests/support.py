@@ -22,6 +22,7 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 import dolfinx_bddc
+from dolfinx_bddc._api import driver_of
 
 COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
@@ -141,6 +142,10 @@ def forgotten_problems():
 
 def square(n=32, cell="quadrilateral", **arguments):
     return gallery.elasticity(gallery.unit_box(n, cell), **arguments)
+
+
+def preconditioner_of(solver):
+    return driver_of(solver).preconditioner
 
 
 def space_of(case):

@@ -1,1 +1,1 @@
-"""The DOLFINx side: forms, cells and their matrices. Nothing here knows BDDC."""
+"""From a DOLFINx form to elements and their matrices. It knows nothing of BDDC."""

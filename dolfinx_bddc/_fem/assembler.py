@@ -13,10 +13,12 @@ from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
-from .._arrays import Flags, offsets_of
-from .._libpetsc import Integer, borrow, call
-from .._ranks import collectively
-from .forms import CellMatrices
+from .._core.arrays import Ints
+from .._core.elements import ElementMatrices
+from .._core.libpetsc import Integer, borrow, call
+from .._core.ranks import collectively
+from .._core.threads import Threads
+from .cells import empty_matrices
 from .ownership import Ownership
 from .space import Space
 
@@ -28,18 +30,19 @@ _SetValues = ctypes.CFUNCTYPE(
 )
 
 
-def evaluate(form: fem.Form, space: Space, is_wanted: Flags) -> CellMatrices:
-    topology = space.mesh.topology
-    cells = Ownership.of(space.comm, topology.index_map(topology.dim), 1)
-    is_caught = cells.spread(is_wanted)
+def evaluate(form: fem.Form, space: Space, cells: Ints, threads: Threads) -> ElementMatrices:
+    topology, result = space.mesh.topology, empty_matrices(space, cells)
+    owners = Ownership.of(space.comm, topology.index_map(topology.dim), 1)
+    is_wanted = result.starts >= 0
+    ghosts = np.flatnonzero(owners.to_ghosts(is_wanted))
     with collectively(space.comm):
-        caught = _catch(form, space, np.flatnonzero(is_caught))
-    places, wanted = np.cumsum(is_caught) - 1, np.count_nonzero(is_wanted)
-    of_ghosts = np.zeros((len(is_caught) - cells.count, caught.shape[1]))
-    of_ghosts[is_caught[cells.count :]] = caught[wanted:]
-    arrived, is_kept = cells.from_ghosts(of_ghosts), is_wanted[cells.ghosted]
-    np.add.at(caught, places[cells.ghosted[is_kept]], arrived[is_kept])
-    return CellMatrices(offsets_of(is_wanted * caught.shape[1]), caught[:wanted].ravel())
+        caught = _catch(form, space, np.append(cells, owners.count + ghosts))
+    size = caught.shape[1]
+    of_ghosts = np.zeros((len(owners.ids) - owners.count, size))
+    of_ghosts[ghosts] = caught[len(cells) :]
+    arrived, is_kept = owners.from_ghosts(of_ghosts), is_wanted[owners.ghosted]
+    np.add.at(caught, result.starts[owners.ghosted[is_kept]] // size, arrived[is_kept])
+    return result._replace(values=caught[: len(cells)].ravel())
 
 
 def _catch(form: fem.Form, space: Space, cells: np.ndarray) -> np.ndarray:

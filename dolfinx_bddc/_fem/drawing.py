@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from .._arrays import Floats, Ints
+from .._core.arrays import Floats, Ints
 from .space import Space
 from .versions import cell_points, coordinate_element
 

@@ -8,7 +8,7 @@ import basix
 import numpy as np
 from dolfinx import cpp
 
-from .._arrays import Flags, Indices, distinct_rows
+from .._core.arrays import Flags, Indices, distinct_rows
 from .ownership import Ownership
 
 

@@ -10,7 +10,7 @@ import dolfinx.fem.petsc
 from dolfinx.fem.petsc import LinearProblem, NonlinearProblem
 from petsc4py import PETSc
 
-from .._errors import BDDCError
+from .._core.errors import BDDCError
 from .versions import newton_bcs
 
 
@@ -65,8 +65,8 @@ def is_split(pc: PETSc.PC) -> bool:
     return "fieldsplit_" in (pc.getOptionsPrefix() or "")
 
 
-def find_source(pc: PETSc.PC, problems: Sequence[weakref.ref]) -> Source:
-    """The form and conditions, among those of `problems`, of the preconditioner's matrix."""
+def find_source(pc: PETSc.PC, problems: Sequence[weakref.ref]) -> tuple[Source, weakref.ref]:
+    """The form and conditions of the preconditioner's matrix, and which of `problems` has them."""
     matrix = pc.getOperators()[1]
     for problem in filter(None, (reference() for reference in problems)):
         if not hasattr(problem, "A"):
@@ -77,7 +77,7 @@ def find_source(pc: PETSc.PC, problems: Sequence[weakref.ref]) -> Source:
         for form, whole in zip(forms, (getattr(problem, "P_mat", None), problem.A), strict=True):
             if form is not None:
                 for match in _matching_blocks(form, whole, matrix, is_split(pc)):
-                    return Source(match, bcs or ())
+                    return Source(match, bcs or ()), weakref.ref(problem)
     raise BDDCError(
         "No LinearProblem or NonlinearProblem has a form for this matrix. For a NewtonSolver, or "
         "a hand-built KSP or PC, call dolfinx_bddc.attach(solver, a, bcs)."

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._arrays import Flags, Indices, Ints, ranges
-from .._ranks import Route, anywhere
+from .._core.arrays import Flags, Indices, Ints, ranges
+from .._core.ranks import anywhere
+from .._core.routes import Route
 
 
 class Ownership:

@@ -7,13 +7,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from dolfinx import cpp, graph
 from numpy.typing import NDArray
 
-from .._arrays import Boxes, Flags, Floats, Indices, Ints, Ragged
-from .._elements import Elements, Nodes
-from .._kernels.cells import enclose
-from .._ranks import collectively
+from .._core.arrays import Boxes, Flags, Floats, Indices, Ints, Ragged
+from .._core.elements import Elements, Nodes
+from .._core.ranks import collectively
+from .._linalg.boxes import enclose
 from .facets import Facets, find_facets
 from .ownership import Adoption, Ownership
 from .versions import cell_points, unwrapped
@@ -46,7 +45,37 @@ class Space:
             self.cell_nodes = np.argsort(self.adoption.order).astype(np.int32)[self.cell_nodes]
         self.owned = self._nodes.count * self.block_size
         self.size = len(self._nodes.ids) * self.block_size
-        self.spread, self.gather = self._nodes.spread, self._nodes.gather
+
+    def spread(self, owned: NDArray) -> NDArray:
+        """A local vector whose ghosts equal their owners."""
+        return self._nodes.spread(owned)
+
+    def gather(self, local: NDArray) -> NDArray:
+        """Add the ghosts to their owners, in place, and return the owned part."""
+        return self._nodes.gather(local)
+
+    def nodes_of(self, is_marked: Flags) -> Flags:
+        """The local nodes that have a marked dof on their owner."""
+        owned = np.zeros(self._nodes.count, bool)
+        owned[np.flatnonzero(is_marked) // self.block_size] = True
+        return np.append(owned, self._nodes.to_ghosts(owned))
+
+    def local_dofs(self, columns: Ints, first_row: int) -> Indices:
+        """The ghost that each of some columns of a matrix stands for, or else `size`."""
+        firsts = self._nodes.to_ghosts(
+            np.arange(first_row, first_row + self.owned, self.block_size)
+        )
+        ghosts = (firsts[:, None] + np.arange(self.block_size)).ravel()
+        result = np.full(len(columns), self.size, np.int32)
+        _, in_columns, in_ghosts = np.intersect1d(columns, ghosts, True, return_indices=True)
+        result[in_columns] = self.owned + in_ghosts
+        return result
+
+    def random(self, seed: int = 0) -> Floats:
+        """An owned vector, the same in every run."""
+        values = np.random.default_rng([seed, self.comm.rank]).random(self.owned)
+        values -= 0.5
+        return values
 
     def inward(self, rows: Floats) -> Floats:
         """From this rank's part of a vector of the user's, the owned dofs."""
@@ -55,10 +84,6 @@ class Space:
     def outward(self, owned: Floats) -> Floats:
         """The reverse of `inward`."""
         return self.adoption.outward(owned) if self.adoption else owned
-
-    def padded(self, owned: NDArray) -> NDArray:
-        """A local vector whose ghosts are zero."""
-        return np.append(owned, np.zeros(self.size - self.owned, owned.dtype))
 
     def free_dofs(self, bcs: Sequence[Any]) -> Flags:
         """False where a condition on this space, or a part of it, applies."""
@@ -99,8 +124,9 @@ class Space:
     def facets(self) -> Facets:
         return find_facets(self.comm, self.mesh.topology, self.cell_count)
 
-    def elements(self, is_free: Flags, facets: Facets) -> Elements:
-        count = len(self._nodes.ids)
+    def elements(self, is_free: Flags) -> tuple[Elements, Ragged]:
+        """The cells, and the facets of each."""
+        count, facets = len(self._nodes.ids), self.facets()
         nodes = Nodes(
             ids=self._nodes.ids,
             homes=self._nodes.owners,
@@ -111,16 +137,11 @@ class Space:
         node_offsets: Ints = np.arange(0, self.size + 1, self.block_size)
         components = np.tile(np.arange(self.block_size, dtype=np.int8), count)
         dimension = self.mesh.topology.dim
-        return Elements(
-            self.comm,
-            dimension,
-            Ragged.of_table(self.cell_nodes),
-            self._boxes(),
-            nodes,
-            node_offsets,
-            components,
-            is_free,
+        cell_nodes = Ragged.of_table(self.cell_nodes)
+        elements = Elements(
+            self.comm, dimension, cell_nodes, nodes, node_offsets, components, is_free
         )
+        return elements, Ragged.of_table(facets.of_cells)
 
     def _boundary_nodes(self, facets: Facets) -> Flags:
         topology, sides = self.mesh.topology, facets.of_cells.shape[1]
@@ -140,26 +161,14 @@ class Space:
         self.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MIN)
         return (points - extremes[:, 0]) / -extremes.sum(axis=1).min()
 
-    def _boxes(self) -> Boxes:
+    def boxes(self) -> Boxes:
+        """Around each cell, in units for which single precision suffices."""
         points = self._relative(self.mesh.geometry.x).astype(np.float32)
-        boxes = np.empty((self.cell_count, 6), np.float32)
-        enclose(
-            Ragged.of_table(np.array(cell_points(self.mesh.geometry)[: self.cell_count])),
-            points,
-            0,
-            boxes,
+        return enclose(
+            Ragged.of_table(np.array(cell_points(self.mesh.geometry)[: self.cell_count])), points
         )
-        return boxes
 
 
 def _scalar_parts(space: Any) -> list[Any]:
     subs = [space.sub([i]) for i in range(space.element.num_sub_elements)]
     return [part for sub in subs for part in _scalar_parts(sub)] or [space]
-
-
-def partition_graph(links: Ragged, parts: int) -> Indices:
-    """Partition on this rank alone, with whichever library DOLFINx was built with."""
-    adjacency = cpp.graph.AdjacencyList_int64(
-        links.entries.astype(np.int64), links.offsets.astype(np.int32)
-    )
-    return np.array(graph.partitioner()(MPI.COMM_SELF, parts, adjacency, False).array, np.int32)

@@ -11,7 +11,7 @@ import numba
 import numpy as np
 from petsc4py import PETSc
 
-from .._errors import BDDCError
+from .._core.errors import BDDCError
 
 _OLDEST, _NEWEST = (0, 9), (0, 11)
 

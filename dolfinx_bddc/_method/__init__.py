@@ -1,1 +1,1 @@
-"""Adaptive-multilevel BDDC on arrays spread over ranks. Nothing here knows DOLFINx."""
+"""The steps of the method, each beside its own loops. It knows neither DOLFINx nor PETSc."""

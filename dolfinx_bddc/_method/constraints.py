@@ -1,12 +1,14 @@
-"""The scaling and the coarse unknowns of each glob, from the eigenproblems of its sharers."""
+"""The coarse unknowns of each glob: corners, then averages, then what its eigenproblem asks for.
 
-from mpi4py import MPI
+This is the loop over edges in the paper's set-up algorithm. It also yields the glob's weights.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import (
+from .._core.arrays import (
+    Flags,
     Floats,
     Ints,
     Ragged,
@@ -14,108 +16,126 @@ from .._arrays import (
     entries_of,
     offsets_of,
     ranges,
-    row_sums,
     rows_of,
-    triangle,
 )
-from .._errors import BreakdownError
-from .._kernels.energies import Records, record_energies
-from .._kernels.multifrontal import Factors
-from .._kernels.selection import Choice, Rules, choose_constraints
-from .._kernels.views import workspace
-from .._ranks import collectively
-from .interface import Interface
+from .._core.memory import Arena
+from .._core.threads import Threads
+from .._decomposition.interface import Interface
+from .._decomposition.layout import Layout, glob_size, sharer_count
+from .._linalg.blocks import store_matrix
+from .._linalg.jit import inline, kernel
+from .._linalg.views import at, matrix, room_for, take, workspace
+from .adaptation import Limits, adapt
+from .energies import Records
+from .pencil import Glob, deluxe_scaling, jump_energy, stiffness_scaling
+from .scaling import Weights
 from .settings import Settings
 
-_ROUNDING_SHIFT = 1e-5
-"""Rounding alone calls for less, even at a contrast of 1e9."""
 
-
-class Constraints(NamedTuple):
-    """For each glob. Only its owner has `indicators` and `eigenvalues`."""
-
-    counts: Ints
-    row_offsets: Ints
-    rows: Floats
-    """The matrix whose product with the glob's unknowns is its coarse unknowns."""
+class _Rules(NamedTuple):
+    limits: Limits
+    is_deluxe: bool
+    is_owned: Flags
     components: np.ndarray
-    """The displacement component of each of those, or -1."""
-    added: Ints
-    """How many come from eigenvectors."""
+    """The displacement component of each interface unknown."""
+    averaged: Ragged
+    """The components whose averages each glob starts with."""
+
+
+class _Choice(NamedTuple):
+    counts: Ints
     indicators: Floats
     eigenvalues: Floats
-    weights: Floats
-    """The scaling, as `distribute` and `average` read it."""
+    rows: Floats
+    """Those of the globs in hand, one after the other."""
 
 
-def find_energies(interface: Interface, factors: Factors) -> tuple[Records, bool]:
-    """The records of all sides of this rank's globs, and whether a subdomain is indefinite."""
-    layout, sizes, anchors = interface.layout, interface.sizes, interface.anchors
-    anchored = sizes + row_sums(anchors.offsets, sizes[anchors.entries])
-    offsets = offsets_of(
-        ((sizes + triangle(sizes) + triangle(anchored)) * ~layout.is_corner)[layout.glob_of]
-    )
-    order = int(np.diff(layout.torn_offsets).max(initial=0))
-    sides = int(layout.sides.sizes.max(initial=0))
-    depth = sides.bit_length() + 2
-    with collectively(interface.comm):
-        records = Records(anchors, anchored, offsets, np.zeros(offsets[-1]))
-        matrices = workspace(1, order), workspace(depth // 2 + 1, order)
-        tables = np.empty((depth, len(sizes)), np.int64), np.empty((depth, 4), np.int64)
-        lists = np.empty(order, np.int64), np.empty(sides, np.int32)
-        values = factors.schur, factors.diagonals
-        shift = record_energies(layout, *values, records, *matrices, *tables, *lists)
-        if shift == np.inf:
-            raise BreakdownError("the interface of a subdomain")
-    interface.sum_by_glob(records.values, offsets[layout.side_offsets])
-    return records, interface.comm.allreduce(shift > _ROUNDING_SHIFT, MPI.LOR)
+class Constraints:
+    """A glob's owner decides for all its sharers, so rounding cannot make ranks disagree.
 
-
-def choose(
-    interface: Interface, records: Records, components: np.ndarray, settings: Settings
-) -> Constraints:
-    """Start from corners and averages, and add constraints until each indicator is at most τ.
-
-    A glob's owner decides for all its sharers, so rounding cannot make ranks disagree.
+    Attributes:
+        counts: The coarse unknowns of each glob.
+        rows: The matrix whose product with its unknowns gives them, unless all its unknowns are.
+        indicators: The largest eigenvalue that is left, on the owner.
+        eigenvalues: The largest before adaptation, descending, on the owner.
     """
-    layout, sizes, is_owned = interface.layout, interface.sizes, interface.is_owned
-    averaged = _averaged_components(interface, components, settings)
-    rules = Rules(
+
+    def __init__(self, interface: Interface, components: np.ndarray, settings: Settings) -> None:
+        self._interface, self._settings, sizes = interface, settings, interface.sizes
+        self._components = components[interface.dofs]
+        self._averaged = _averaged_components(interface, self._components, settings)
+        self.counts, self.indicators = sizes.copy(), np.ones(len(sizes))
+        self.rows = Arena(len(sizes), (sizes**2).sum())
+        kept = min(settings.keep_eigenvalues, (sizes * interface.sharer_counts).max(initial=0))
+        self.eigenvalues = np.full((len(sizes), kept), np.nan)
+
+    def choose(
+        self,
+        globs: Ints,
+        records: Records,
+        weights: Weights,
+        threshold: float,
+        threads: Threads,
+        scratch: list[Floats],
+    ) -> None:
+        interface, settings, sizes = self._interface, self._settings, self._interface.sizes
         # No eigenvalue is below 1, so τ = 1 makes every unknown a coarse one, rounding or not.
-        settings.adaptive_threshold if settings.adaptive_threshold > 1 else 0.0,
-        settings.adaptive_nmax,
-        settings.use_deluxe_scaling,
-        is_owned,
-        components,
-        averaged,
-    )
-    jumps = sizes * interface.sharer_counts
-    order = int(np.maximum(jumps, records.anchored_sizes).max(initial=0))
-    with collectively(interface.comm):
-        eigenvalues = np.full((len(sizes), min(settings.keep_eigenvalues, order)), np.nan)
-        rows = np.empty((sizes**2).sum())
-        choice = Choice(np.zeros_like(sizes), rows, np.ones(len(sizes)), eigenvalues)
-        scratch = workspace(12, order), np.empty(4 * order + 4, np.int32)
-        length = choose_constraints(layout, records, rules, choice, *scratch)
-        records.values.resize(length, refcheck=False)
+        limits = Limits(threshold if threshold > 1 else 0.0, settings.adaptive_nmax)
+        rules = _Rules(
+            limits,
+            settings.use_deluxe_scaling,
+            interface.is_owned,
+            self._components,
+            self._averaged,
+        )
 
-    counts = interface.sum_by_glob(choice.counts)
-    row_offsets = offsets_of(counts * sizes)
-    owned, rows = entries_of(row_offsets, np.flatnonzero(is_owned)), np.zeros(row_offsets[-1])
-    rows[owned] = choice.rows[: len(owned)]
-    interface.sum_by_glob(rows, row_offsets)
+        def choose_part(part: Ints, work: Floats) -> tuple[Ints, Floats]:
+            choice = _Choice(
+                self.counts, self.indicators, self.eigenvalues, np.empty((sizes[part] ** 2).sum())
+            )
+            _choose(interface.layout, records, rules, part, weights, choice, work)
+            return part, choice.rows
 
-    # A glob that is all constraints keeps its own unknowns, and averages come first in any other.
-    starts, coarse_components = offsets_of(counts), np.full(counts.sum(), -1, components.dtype)
-    coarse_components[ranges(starts[:-1], averaged.sizes)] = averaged.entries
-    whole = np.flatnonzero(counts == sizes)
-    coarse_components[entries_of(starts, whole)] = components[
-        entries_of(layout.glob_offsets, whole)
-    ]
-    added = (counts - averaged.sizes) * ~layout.is_corner
-    return Constraints(
-        counts, row_offsets, rows, coarse_components, added, *choice[2:], records.values
-    )
+        self.eigenvalues[globs] = np.nan
+        for part, rows in threads.map(choose_part, globs, 200 * (sizes[globs] ** 2).sum(), scratch):
+            self.rows.put(part, self._row_sizes(part), rows)
+
+    def scratch(self, records: Records) -> Floats:
+        jumps = self._interface.sizes * self._interface.sharer_counts
+        return workspace(
+            room_for(
+                10, (np.maximum(jumps, records.anchored_sizes) * records.is_wanted).max(initial=0)
+            )
+        )
+
+    def share(self, globs: Ints) -> None:
+        """Tell the other ranks what their owners chose for some globs. Collective."""
+        interface, (counts, sizes) = self._interface, np.zeros((2, len(self.counts)), np.int64)
+        counts[globs] = self.counts[globs]
+        self.counts[globs] = interface.sum_by_glob(counts)[globs]
+        theirs = globs[~interface.is_owned[globs]]
+        self.rows.reserve(theirs, self._row_sizes(theirs))[:] = 0
+        sizes[globs] = self.rows.sizes[globs]
+        interface.sum_rows(self.rows.values, self.rows.starts, sizes)
+
+    @property
+    def added(self) -> Ints:
+        """How many of each glob's come from eigenvectors."""
+        return (self.counts - self._averaged.sizes) * ~self._interface.layout.is_corner
+
+    def components(self) -> np.ndarray:
+        """The displacement component of each coarse unknown, or -1 if it mixes them."""
+        starts, result = offsets_of(self.counts), np.full(self.counts.sum(), -1, np.int8)
+        result[ranges(starts[:-1], self._averaged.sizes)] = self._averaged.entries
+        whole = np.flatnonzero(self.counts == self._interface.sizes)
+        result[entries_of(starts, whole)] = self._components[
+            entries_of(self._interface.layout.glob_offsets, whole)
+        ]
+        return result
+
+    def _row_sizes(self, globs: Ints) -> Ints:
+        counts, sizes = self.counts[globs], self._interface.sizes[globs]
+        return counts * sizes * (counts < sizes)
 
 
 def _averaged_components(
@@ -128,3 +148,52 @@ def _averaged_components(
     return Ragged(
         offsets_of(np.bincount(globs, minlength=len(is_averaged))), found.astype(np.int32)
     )
+
+
+@inline
+def _write_averages(rules: _Rules, glob: int, start: int, rows: Floats) -> int:
+    """Write a glob's first rows, and count them. Its unknowns begin at `start`."""
+    first, count = (
+        rules.averaged.offsets[glob],
+        rules.averaged.offsets[glob + 1] - rules.averaged.offsets[glob],
+    )
+    for k in range(count):
+        row, members = at(rows, k, 0), 0.0
+        for j in range(len(rows)):
+            row[j] = rules.components[start + j] == rules.averaged.entries[first + k]
+            members += row[j]
+        for j in range(len(rows)):
+            row[j] /= members
+    return count
+
+
+@kernel
+def _choose(
+    layout: Layout,
+    records: Records,
+    rules: _Rules,
+    globs: Ints,
+    weights: Weights,
+    choice: _Choice,
+    work: Floats,
+) -> None:
+    """A glob of another rank's gets its weights, and a count of 0."""
+    end = 0
+    for number in globs:
+        glob = Glob(number, glob_size(layout, number), sharer_count(layout, number))
+        n, jumps, count = glob.size, (glob.sharers - 1) * glob.size, 0
+        d, free = take(at(work, 0), n, jumps)
+        m, free = take(free, jumps, jumps)
+        p, free = take(free, jumps, jumps)
+        if not (rules.is_deluxe and deluxe_scaling(records, glob, d, m, free)):
+            stiffness_scaling(records, glob, d, m, free)
+        store_matrix(d, weights.blocks, weights.offsets[number])
+        if rules.is_owned[number]:
+            jump_energy(records, glob, p, free)
+            rows = matrix(at(choice.rows, end), n, n)
+            count = _write_averages(rules, number, layout.glob_offsets[number], rows)
+            count, choice.indicators[number] = adapt(
+                m, p, rows, count, rules.limits, choice.eigenvalues[number], free
+            )
+        choice.counts[number] = count
+        end += count * n * (count < n)

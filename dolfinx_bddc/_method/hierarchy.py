@@ -1,135 +1,166 @@
 """The levels, from the cells up to a coarse problem that is small enough."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from .._arrays import Floats, offsets_of, triangle
-from .._elements import Elements
-from .._errors import BreakdownError
-from .._kernels.multifrontal import Stiffness
-from .._phases import Progress
-from .._ranks import Route, collectively
-from .direct import DirectSolver
-from .grouping import Grouping, from_labels, from_partition, route_by_count, route_by_label
+from .._core.arrays import Flags, Floats, offsets_of, sizes_of, triangle
+from .._core.elements import ElementMatrices, Elements, Stiffness
+from .._core.errors import BreakdownError
+from .._core.phases import Team
+from .._core.ranks import anywhere
+from .._core.routes import Route
+from .._decomposition.agglomeration import Agglomeration
+from .._decomposition.topology import Topology
 from .level import Level
-from .partition import partition
-from .settings import Settings
+from .settings import CoarseSolver, Settings
+from .waves import Renewal
 
-_COARSENING_RATIO = {1: 64, 2: 64, 3: 27}
+Supply = Callable[[Topology, Flags], Stiffness]
+"""Gives the values that some subdomains of a level need. Each result is used only once."""
+
+_MOST_REPAIRS = 20
 _CHEAP_INTERFACE = 30_000
 """So few interface unknowns can all be coarse ones."""
 
 
 class Hierarchy:
-    """Attributes:
-    levels: The decomposed levels, finest first.
-    routes: How each level's subdomains travel to the ranks that hold the next.
+    """The paper's set-up algorithm, and the recursion of its Algorithm 1.
+
+    Attributes:
+        levels: The decomposed levels, finest first.
+        coarse: What solves the coarse problem of each.
     """
 
     def __init__(
-        self, elements: Elements, grouping: Grouping, is_given: bool, settings: Settings
+        self,
+        finest: Topology,
+        agglomeration: Agglomeration,
+        settings: Settings,
+        team: Team,
+        is_single: bool,
     ) -> None:
-        self.levels = [Level(1, elements, grouping, settings)]
-        self.routes: list[Route] = []
-        self._groupings: list[Grouping] = []
-        self._comm, self._settings, self._is_given = elements.comm, settings, is_given
-        self._phase = Progress(elements.comm, settings.monitor).phase
+        self.finest, self.agglomeration, self.is_single = finest, agglomeration, is_single
+        self._settings, self._team, self._comm = settings, team, finest.elements.comm
+        self.levels: list[Level] = []
+        self.coarse: list[CoarseSolver] = []
 
-    def release(self) -> None:
-        """Free what the next set-up makes anew."""
-        del self.levels[1:]
-        self.levels[0].release()
+    def apply(self, r: Floats, u: Floats) -> None:
+        self.levels[0].apply(r, u, self.coarse[0])
 
-    def set_up(self, stiffness: Stiffness) -> None:
-        """Set up all levels. New values keep their subdomains.
+    def interface_correction(self, r: Floats) -> Floats:
+        return self.levels[0].interface_correction(r, self.coarse[0])
+
+    def set_up(self, supply: Supply) -> None:
+        """Set up all levels anew.
 
         Torn into subdomains, a compressed body buckles at as little as 1 / τ of its true load. So
         a breakdown there proves nothing, and is tried again with τ nearer to 1.
         """
-        threshold, finest = self._settings.adaptive_threshold, self.levels[0]
+        threshold = self._settings.adaptive_threshold
         thresholds = [threshold, *(1 + (min(threshold, 4) - 1) / cut for cut in (4, 16))]
-        if self._comm.allreduce(len(finest.interface.dofs)) < _CHEAP_INTERFACE:
+        if self._comm.allreduce(len(self.finest.interface.dofs)) < _CHEAP_INTERFACE:
             thresholds.append(1.0)
         for threshold in thresholds:
             try:
-                return self.add_levels(stiffness, threshold)
+                return self.add_levels(supply, threshold)
             except BreakdownError:
-                if not finest.is_indefinite or threshold == thresholds[-1]:
+                if not self.levels[0].is_indefinite or threshold == thresholds[-1]:
                     raise
 
-    def add_levels(self, stiffness: Stiffness, threshold: float) -> None:
-        """The paper's set-up algorithm."""
-        self.release()
-        level = self.levels[0]
-        while True:
-            elements, stiffness = level.set_up(stiffness, threshold)
-            if self._is_last(elements):
-                break
-            route, moved, grouping = self._agglomerate(elements)
-            self.levels.append(Level(level.number + 1, moved, grouping, self._settings))
-            level.coarse = transfer = _Transfer(elements, route, self.levels[-1])
-            level, stiffness = self.levels[-1], transfer.move(stiffness)
-        with self._phase("Coarse", level.number + 1):
-            level.coarse = DirectSolver(elements, stiffness, self._settings.configure_coarse)
+    def renew(self, supply: Supply, renewal: Renewal) -> bool:
+        """Redo a part of the finest level, and the levels above. Return whether that sufficed."""
+        if not self.levels or self.levels[0].topology is not self.finest:
+            return False
+        level, threshold = self.levels[0], self._settings.adaptive_threshold
+        del self.levels[1:], self.coarse[:]
+        try:
+            level.factor(supply(self.finest, renewal.subdomains), renewal, threshold)
+            if anywhere(self._comm, len(level.weak_nodes())):
+                return False
+            self._add_coarse_levels(threshold)
+        except BreakdownError:
+            return False
+        return True
 
-    def _is_last(self, coarse: Elements) -> bool:
-        level, settings = self.levels[-1], self._settings
-        if self._is_given:
-            return level.grouping.labels.shape[1] == 1
+    def add_levels(self, supply: Supply, threshold: float) -> None:
+        del self.levels[1:], self.coarse[:]
+        if not self.levels or self.levels[0].topology is not self.finest:
+            self.levels.clear()
+            self._add_level(self.finest)
+        self._factor_last(supply, threshold)
+        self._add_coarse_levels(threshold)
+
+    def _add_level(self, topology: Topology) -> None:
+        self.levels.append(Level(topology, self._settings, self._team, self.is_single))
+
+    def _factor_last(self, supply: Supply, threshold: float) -> None:
+        """With more corners, where a local problem needs them."""
+        corners = np.empty(0, np.int64)
+        for _ in range(_MOST_REPAIRS):
+            topology, renewal = self.levels[-1].topology, Renewal.of_all(self.levels[-1].interface)
+            self.levels[-1].is_indefinite = False
+            self.levels[-1].factor(supply(topology, renewal.subdomains), renewal, threshold)
+            weak = self.levels[-1].weak_nodes()
+            if not anywhere(self._comm, len(weak)):
+                return
+            corners = np.union1d(corners, weak)
+            repaired = topology.again(corners, topology.has_rows, self._team)
+            self.levels.pop()
+            self._add_level(repaired)
+        raise BreakdownError("a subdomain whose corners are fixed")
+
+    def _add_coarse_levels(self, threshold: float) -> None:
+        """Add the levels above the last one, and then the solver of its coarse problem."""
+        below = self.levels[-1]
+        elements, matrices = below.coarse_elements(), below.local.coarse_matrices()
+        if self._is_last(below):
+            with self._team.phase("Coarse", below.topology.number + 1):
+                self.coarse.append(self._settings.factor_coarse(elements, matrices))
+            return
+        route, topology = self.agglomeration.above(below.topology, elements, self._team)
+        stiffness = Stiffness(_moved(matrices, elements, route))
+        self._add_level(topology)
+        self._factor_last(lambda *_: stiffness, threshold)
+        level = self.levels[-1]
+        self._add_coarse_levels(threshold)
+        self.coarse.insert(0, _NextLevel(elements, route, level, self.coarse[0]))
+
+    def _is_last(self, level: Level) -> bool:
+        topology, settings = level.topology, self._settings
+        if self.agglomeration.is_given:
+            return topology.grouping.labels.shape[1] == 1
         if settings.levels is not None:
-            return level.number > settings.levels
+            return topology.number > settings.levels
         size = self._comm.allreduce(level.constraints.counts[level.interface.is_owned].sum())
-        has_stalled = (
-            level.number > 1 and self._comm.allreduce(len(level.elements) - len(coarse)) == 0
-        )
+        merged = len(topology.elements) - level.interface.subdomain_count
+        has_stalled = topology.number > 1 and self._comm.allreduce(merged) == 0
         return size <= settings.coarse_eqs_limit or has_stalled
 
-    def _agglomerate(self, coarse: Elements) -> tuple[Route, Elements, Grouping]:
-        """Group the last level's subdomains, and bring each group to one rank."""
-        below = self.levels[-1]
-        if below.number <= len(self.routes):
-            route = self.routes[below.number - 1]
-            return route, coarse.moved(route), self._groupings[below.number - 1]
-        with self._phase("Partition", below.number + 1):
-            if self._is_given:
-                labels = below.grouping.labels[:, 1:]
-                route = route_by_label(self._comm, labels[:, 0])
-                moved, grouping = coarse.moved(route), from_labels(route.send(labels))
-            else:
-                ratio = self._ratio(coarse)
-                moved = coarse.moved(route := route_by_count(coarse, ratio))
-                with collectively(self._comm):
-                    graph = self._settings.partition_graph
-                    parts = partition(moved.boxes, moved.facets(), moved.dimension, ratio, graph)
-                grouping = from_partition(self._comm, parts)
-        self.routes.append(route)
-        self._groupings.append(grouping)
-        return route, moved, grouping
 
-    def _ratio(self, coarse: Elements) -> float:
-        settings = self._settings
-        if settings.coarsening_ratio is not None:
-            return settings.coarsening_ratio
-        # Leave subdomains for each level that is still to come.
-        steps = 2 if settings.levels is None else settings.levels - len(self.levels) + 2
-        even = self._comm.allreduce(len(coarse)) ** (1 / steps)
-        return max(2, min(_COARSENING_RATIO[coarse.dimension], even))
+def _moved(matrices: ElementMatrices, elements: Elements, route: Route) -> ElementMatrices:
+    if route.is_idle:
+        return matrices
+    sizes = triangle(elements.element_dofs().sizes)
+    values = route.ragged(matrices.starts, sizes).send(matrices.values)
+    return ElementMatrices(offsets_of(route.send(sizes))[:-1], values)
 
 
-class _Transfer:
+class _NextLevel:
     """Solves a coarse problem approximately, by the next level's preconditioner."""
 
-    def __init__(self, elements: Elements, route: Route, level: Level) -> None:
-        self._route, self._level = route, level
-        self._vector_route = route.ragged(elements.element_dofs().offsets)
-        self._dofs = level.elements.element_dofs()
-        self._size = len(level.elements.is_free)
-
-    def move(self, stiffness: Stiffness) -> Stiffness:
-        offsets = offsets_of(triangle(self._dofs.sizes))
-        matrices = self._route.ragged(stiffness.offsets).send(stiffness.matrices)
-        return Stiffness(offsets, matrices)
+    def __init__(
+        self, elements: Elements, route: Route, level: Level, coarse: CoarseSolver
+    ) -> None:
+        self._level, self._coarse = level, coarse
+        self._route = route.ragged(*sizes_of(elements.element_dofs().offsets))
+        self._dofs = level.topology.elements.element_dofs().entries
+        self._size = len(level.topology.elements.is_free)
 
     def solve(self, residual: Floats) -> Floats:
-        r = np.zeros(self._size)
-        np.add.at(r, self._dofs.entries, self._vector_route.send(residual))
-        return self._vector_route.back(self._level.apply(r)[self._dofs.entries])
+        r = np.bincount(self._dofs, self._route.send(residual), self._size).astype(
+            float, copy=False
+        )
+        u = np.empty(self._size)
+        self._level.apply(r, u, self._coarse)
+        return self._route.back(u[self._dofs])

@@ -1,169 +1,160 @@
-"""The subdomains' interiors: eliminated by nested dissection, down to a Schur complement."""
+"""The subdomains' interiors I: eliminated, which leaves Schur complements S on the interface Γ.
+
+    S = A_ΓΓ − A_ΓI A_II⁻¹ A_IΓ
+
+`condense` is the interior pre-correction of the paper's Algorithm 1 with its updated residual, and
+`extend` is the post-correction with the sum of the corrections.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Floats, Ragged, offsets_of, ranges, triangle
-from .._elements import Elements
-from .._errors import BDDCError, BreakdownError
-from .._kernels import multifrontal
-from .._kernels.bisection import Tree, bisect
-from .._kernels.fronts import ElementDofs, Fronts, find_borders, number_interior
-from .._kernels.multifrontal import Factors, Stiffness
-from .._kernels.views import workspace
-from .._ranks import collectively
-from .interface import Interface
+from .._core.arrays import Floats, Ints, row_sums
+from .._core.elements import Stiffness
+from .._core.errors import BDDCError, BreakdownError
+from .._core.memory import Arena, discard
+from .._core.threads import Threads
+from .._decomposition.topology import Topology
+from .._linalg import multifrontal, sweeps
+from .._linalg.blocks import Blocks
+from .._linalg.multifrontal import Coupling, Operator, Results
+from .._linalg.views import workspace
 
-_LEAF_UNKNOWNS = 16
-"""Smaller leaves store a little less, and spend more on bookkeeping."""
-LARGEST_BLOCK = 12_000
-"""The order of the largest dense matrix. One takes 1.2 GB, and a set-up needs several."""
+_NOTHING = np.empty(0)
+
+
+class SchurComplements(NamedTuple):
+    starts: Ints
+    values: Floats
+    """Packed. Only the subdomains that a set-up is working on have one."""
+    diagonals: Floats
+    """A torn vector: the diagonal of each subdomain's A_ΓΓ, made positive."""
 
 
 class Interiors:
-    """The numbering and the fronts depend on topology alone, and serve every `eliminate`.
+    """With an assembled matrix the factor is exact. Without, it may be rounded."""
 
-    Attributes:
-        size: How many unknowns are interior.
-        smallest_pivot: That of the last elimination.
-        dofs: The dof of each unknown: the interior ones, then the interface.
-    """
-
-    def __init__(self, elements: Elements, members: Ragged, interface: Interface) -> None:
-        self._interface = interface
-        with collectively(elements.comm):
-            leaf = _LEAF_UNKNOWNS * len(elements) / max(len(elements.is_free), 1)
-            tree = bisect(elements.boxes, members, leaf)
-            self._plan(elements, tree, self._number(elements, tree))
-
-    def _number(self, elements: Elements, tree: Tree) -> np.ndarray:
-        is_used = np.zeros(len(elements.nodes.ids), bool)
-        is_used[elements.element_nodes.entries] = True
-        is_interior = elements.is_free & np.repeat(is_used, np.diff(elements.node_offsets))
-        is_interior[self._interface.dofs] = False
-        numbering = np.full(len(is_interior), -1, np.int32)
-        self._element_dofs = ElementDofs(elements.element_nodes, elements.node_offsets, numbering)
-        pivots, home = np.zeros(len(tree.start) + 1, np.int64), np.full(len(is_used), -1, np.int32)
-        number_interior(tree, self._element_dofs, is_interior, home, pivots)
-        self.size = int(pivots[-1])
-        numbering[self._interface.dofs] = self.size + np.arange(len(self._interface.dofs))
-        dofs = np.empty(self.size + len(self._interface.dofs) + 1, np.int32)
-        dofs[numbering] = np.arange(len(numbering), dtype=np.int32)
-        self.dofs = dofs[:-1]
-        return pivots
-
-    def _plan(self, elements: Elements, tree: Tree, pivots: np.ndarray) -> None:
-        count = len(tree.start)
-        element_size = elements.element_nodes.sizes.max(initial=0)
-        element_size *= np.diff(elements.node_offsets).max(initial=0)
-        self._unknowns = np.empty(max(2 * element_size + 2, LARGEST_BLOCK), np.int32)
-        room = (tree.stop - tree.start).sum() * min(element_size, len(self.dofs)) + 1
-        borders = Ragged(np.empty(count + 1, np.int64), np.empty(room, np.int32))
-        inner, (factor_offsets, work_offsets) = (
-            np.empty(count, np.int32),
-            np.empty((2, count), np.int64),
-        )
-        fronts = Fronts(tree, pivots, borders, inner, factor_offsets, work_offsets)
-        seen = np.full(len(self.dofs), -1, np.int32)
-        coupling = np.empty(len(elements), np.int32)
-        count = find_borders(fronts, self._element_dofs, seen, self._unknowns, coupling)
-        self._coupling = np.sort(coupling[:count])
-
-        eliminated, layout = np.diff(pivots), self._interface.layout
-        orders = eliminated + borders.sizes
-        jumps = self._interface.sizes * (self._interface.sharer_counts - 1) * ~layout.is_corner
-        _check_size(int(max(orders.max(initial=0), jumps.max(initial=0))))
-        self._work_size = int((work_offsets + (orders + 16) ** 2).max(initial=0))
-        ends = offsets_of(triangle(eliminated) + eliminated * inner)
-        self._fronts = fronts._replace(factor_offsets=ends)
-        self.factors = Factors(
-            np.empty(ends[-1]),
-            np.empty(layout.schur_offsets[-1]),
-            np.empty(layout.torn_offsets[-1]),
-        )
-        self._local = np.empty(orders.max(initial=0))
-
-    def release(self) -> None:
-        """Let go of the last element matrices, before the next are made."""
-        self._matrices = np.empty(0, np.int64), np.empty(0)
-
-    def eliminate(self, stiffness: Stiffness) -> None:
-        """Factor the interiors, and leave the Schur complements in `factors`."""
-        self._matrices = stiffness.offsets, stiffness.matrices
-        sprung = self._element_dofs.numbering[stiffness.spring_dofs].astype(np.int64)
-        order = np.argsort(sprung)[(sprung < 0).sum() :]
-        sprung, springs = sprung[order], stiffness.springs[order]
-        with collectively(self._interface.comm):
-            outcome, self.smallest_pivot = multifrontal.eliminate_interiors(
-                self._fronts,
-                self._element_dofs,
-                self.dofs,
-                stiffness,
-                (sprung, springs),
-                self.factors,
-                workspace(1, int(self._work_size**0.5)),
-                np.full(len(self.dofs), -1, np.int32),
-                self._unknowns,
-                np.zeros(len(self._interface.dofs)),
-            )
-            if outcome == multifrontal.NOT_DEFINITE:
-                raise BreakdownError("the interior of a subdomain")
-            if outcome == multifrontal.FOREIGN_ENTRY:
-                raise BDDCError(
-                    "The matrix and the form differ: the matrix couples unknowns that share no "
-                    "cell. Multi-point and periodic constraints are not supported."
-                )
-        on_interface, is_shared = np.zeros(len(self._interface.dofs)), sprung >= self.size
-        np.add.at(on_interface, sprung[is_shared] - self.size, springs[is_shared])
-        self._share_springs(on_interface)
-
-    def _share_springs(self, springs: Floats) -> None:
-        """Give each side its part of the interface's springs, and make its diagonal positive."""
-        interface, diagonals = self._interface, self.factors.diagonals
-        layout, torn = interface.layout, interface.torn
-        springs, own = interface.sum(springs), np.abs(diagonals)
-        # A side whose stiffness is zero, or mere rounding, borrows a trace of its neighbours'.
-        least = 1e-12 * (interface.assemble(own) + np.abs(springs))[torn]
-        trace = np.where(own < least, least, 0.0)
-        own += trace
-        shares = (springs - interface.assemble(trace)) / interface.assemble(own)
-        added = trace + own * shares[torn]
-        sizes = np.diff(layout.torn_offsets)
-        remaining = np.repeat(sizes, sizes) - ranges(np.zeros_like(sizes), sizes)
-        self.factors.schur[offsets_of(remaining)[:-1]] += added
-        np.maximum(own, own + added, out=diagonals)
+    def __init__(self, topology: Topology, threads: Threads, is_single: bool) -> None:
+        self.topology, self.threads, plan = topology, threads, topology.plan
+        count, fronts = topology.interface.subdomain_count, plan.fronts
+        self.factor = Blocks.of(plan.factor_offsets[-1], is_single and not topology.has_rows)
+        self.smallest_pivots = np.full(count, np.inf)
+        most = np.cumsum(fronts["pivots"].astype(int) * (fronts["border"] - fronts["stored"]))
+        self.most_couplings = np.diff(np.append(0, most)[plan.first_fronts])
+        self.spans = np.zeros((len(fronts), 2), np.int32)
+        room = self.most_couplings.sum() // 2
+        self.places, self.couplings = Arena(count, room, np.uint32), Arena(count, room)
+        self._scratch = threads.scratch(lambda: workspace(sweeps.scratch_size(plan)))
 
     def condense(self, r: Floats) -> Floats:
-        """The interface residual that the interior correction leaves of `r`, which ranks add to."""
-        x = r.take(self.dofs)
-        multifrontal.solve_interiors(self._fronts, self.factors.interior, x, self._local)
-        self._subtract_coupling((0, self.size), x)
-        return self._interface.sum(x[self.size :].copy())
+        """r_Γ − A_ΓI A_II⁻¹ r_I. The ranks' `r` add up, and may stop short of the ghosts."""
+        interface = self.topology.interface
+        forces = np.empty(len(interface.torn))
+        self._solve(sweeps.Vectors(load=r, forces=forces))
+        return interface.assemble(forces, interface.restrict(r))
 
-    def extend(self, on_interface: Floats, r: Floats) -> Floats:
-        """The function, by dof, with these interface values that leaves no interior residual."""
-        x, u = r.take(self.dofs), np.zeros(len(r))
-        x[self.size :] = on_interface
-        self._subtract_coupling((self.size, len(x)), x)
-        multifrontal.solve_interiors(self._fronts, self.factors.interior, x, self._local)
-        u[self.dofs] = x
-        return u
+    def extend(self, on_interface: Floats, r: Floats | None, u: Floats) -> None:
+        """Set u_Γ, and u_I = A_II⁻¹ (r_I − A_IΓ u_Γ). Clamped entries are left alone."""
+        interface = self.topology.interface
+        given = on_interface.take(interface.torn)
+        self._solve(sweeps.Vectors(_NOTHING if r is None else r, given, u))
+        interface.insert(on_interface, u)
 
-    def _subtract_coupling(self, source: tuple[int, int], x: Floats) -> None:
-        scratch = self._unknowns, self._local
-        multifrontal.subtract_coupling(
-            self._element_dofs, self._coupling, *self._matrices, source, x, *scratch
+    def _solve(self, vectors: sweeps.Vectors) -> None:
+        plan, coupling = (
+            self.topology.plan,
+            Coupling(self.spans, self.places.values, self.couplings.values),
+        )
+        self.threads.map(
+            lambda part, work: sweeps.solve_groups(
+                plan, self.factor, coupling, self.couplings.starts, vectors, part, work
+            ),
+            np.arange(len(self.smallest_pivots)),
+            plan.factor_offsets[-1],
+            self._scratch,
         )
 
     @property
-    def memory(self) -> int:
-        return sum(array.nbytes for array in (*self.factors, self._matrices[1]))
+    def nbytes(self) -> int:
+        return self.factor.nbytes + self.places.nbytes + self.couplings.nbytes
 
 
-def _check_size(order: int) -> None:
-    if order > LARGEST_BLOCK:
-        raise BDDCError(
-            f"A subdomain is too large: it needs a dense block of {order:,} unknowns "
-            f"({8e-9 * order**2:.1f} GB of memory), and the limit is {LARGEST_BLOCK:,}. Use "
-            "smaller subdomains with shorter interfaces: see `subdomains`, pc_bddc_subdomain_size "
-            "and pc_bddc_coarsening_ratio."
+class Elimination:
+    """One set-up's elimination of interiors, a few subdomains at a time and in their order."""
+
+    def __init__(
+        self, interiors: Interiors, stiffness: Stiffness, starts: Ints, pool: Floats
+    ) -> None:
+        topology, self._interiors = interiors.topology, interiors
+        plan, interface, size = topology.plan, topology.interface, len(topology.elements.is_free)
+        offsets, nodes = topology.elements.element_nodes.take(plan.rim.entries)
+        sizes = row_sums(offsets, np.diff(topology.elements.node_offsets)[nodes])
+        largest = int(
+            topology.elements.element_nodes.sizes.max(initial=0)
+            * np.diff(topology.elements.node_offsets).max(initial=0)
         )
+        self._scratch = interiors.threads.scratch(
+            lambda: multifrontal.Scratch.of(plan, size, largest)
+        )
+        diagonals = np.zeros(len(interface.torn))
+        multifrontal.sum_kept_diagonals(plan, sizes, stiffness.matrices, diagonals)
+        starts_of_rim = stiffness.matrices.starts[plan.rim.entries]
+        lowest = np.append(starts_of_rim, -1) % (len(stiffness.matrices.values) + 1)
+        self._needed_from = np.minimum.accumulate(lowest[::-1])[::-1][plan.rim.offsets]
+
+        inside, shared = _split_springs(topology, stiffness)
+        added, diagonals = _share(topology, shared, diagonals)
+        self._operator = Operator(topology.mesh, stiffness.matrices, stiffness.rows, inside, added)
+        self._results = Results(interiors.factor, starts, pool, interiors.smallest_pivots)
+        self.schur = SchurComplements(starts, pool, diagonals)
+
+    def eliminate(self, subdomains: Ints) -> None:
+        interiors, plan = self._interiors, self._interiors.topology.plan
+        work = (
+            20 * (np.diff(plan.factor_offsets)[subdomains] + plan.kept.sizes[subdomains] ** 2).sum()
+        )
+        for part, sizes, coupling in interiors.threads.map(
+            self._eliminate, subdomains, work, self._scratch
+        ):
+            interiors.places.put(part, sizes, coupling.places)
+            interiors.couplings.put(part, sizes, coupling.values)
+        if interiors.topology.has_rows:
+            discard(self._operator.matrices.values[: self._needed_from[subdomains[-1] + 1]])
+
+    def _eliminate(self, part: Ints, scratch: multifrontal.Scratch) -> tuple[Ints, Ints, Coupling]:
+        interiors, sizes = self._interiors, np.empty_like(part)
+        room = interiors.most_couplings[part].sum() + 1
+        coupling = Coupling(interiors.spans, np.empty(room, np.uint32), np.empty(room))
+        outcome = multifrontal.eliminate_groups(
+            interiors.topology.plan, self._operator, part, self._results, coupling, sizes, scratch
+        )
+        if outcome == multifrontal.NOT_DEFINITE:
+            raise BreakdownError("the interior of a subdomain")
+        if outcome == multifrontal.FOREIGN_ENTRY:
+            raise BDDCError(
+                "The matrix and the form differ: the matrix couples unknowns that share no cell. "
+                "Multi-point and periodic constraints are not supported."
+            )
+        return part, sizes, coupling
+
+
+def _split_springs(topology: Topology, stiffness: Stiffness) -> tuple[Floats, Floats]:
+    """Those in the interiors, by dof or none at all, and those on the interface."""
+    interface, size = topology.interface, len(topology.elements.is_free)
+    by_dof = np.bincount(stiffness.spring_dofs, stiffness.springs, size).astype(float, copy=False)
+    shared = interface.sum(by_dof[interface.dofs])
+    by_dof[interface.dofs] = 0
+    return (by_dof if by_dof[stiffness.spring_dofs].any() else _NOTHING), shared
+
+
+def _share(topology: Topology, springs: Floats, diagonals: Floats) -> tuple[Floats, Floats]:
+    """Each side's part of the interface's springs, and its diagonal, made positive."""
+    interface, own = topology.interface, np.abs(diagonals)
+    # A side whose stiffness is zero, or mere rounding, borrows a trace of its neighbours'.
+    least = 1e-12 * (interface.assemble(own) + np.abs(springs))[interface.torn]
+    trace = np.where(own < least, least, 0.0)
+    own += trace
+    shares = (springs - interface.assemble(trace)) / np.maximum(interface.assemble(own), 1e-300)
+    added = trace + own * shares[interface.torn]
+    return added, np.maximum(own, own + added)

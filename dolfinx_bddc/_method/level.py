@@ -1,136 +1,115 @@
-"""One level: it takes elements in subdomains, and its subdomains are the next level's elements."""
-
-from mpi4py import MPI
-
-from dataclasses import replace
-from typing import Protocol
+"""One level's factors: the body of the paper's set-up algorithm, and of its Algorithm 1."""
 
 import numpy as np
 
-from .._arrays import Floats, Ints, Ragged, group, offsets_of
-from .._elements import Elements, Nodes
-from .._errors import BreakdownError
-from .._kernels.cells import enclose
-from .._kernels.multifrontal import Stiffness
-from .._phases import Progress
-from .constraints import choose, find_energies
-from .grouping import Grouping
-from .interface import Interface
-from .interiors import Interiors
-from .settings import Settings
-from .substructures import Substructures
-
-_MOST_REPAIRS = 20
-
-
-class CoarseSolver(Protocol):
-    def solve(self, residual: Floats) -> Floats:
-        """From the coarse elements' shares of a residual, their values of the correction."""
+from .._core.arrays import Floats, Ints
+from .._core.elements import Elements, Stiffness
+from .._core.phases import Team
+from .._core.ranks import anywhere, collectively
+from .._decomposition.topology import Topology
+from .constraints import Constraints
+from .energies import Energies, Records, anchored_sizes, record_sizes
+from .interiors import Elimination, Interiors
+from .local import LocalProblems
+from .scaling import Scaling
+from .settings import CoarseSolver, Settings
+from .waves import Renewal, schedule
 
 
 class Level:
-    """The paper's Algorithm 1 (`apply`) and the body of its set-up algorithm (`set_up`)."""
+    """It takes elements in subdomains, and its subdomains are the next level's elements.
 
-    coarse: CoarseSolver
-    is_indefinite = False
-    """Whether some subdomain, left free, has negative energy: compressed, it would turn."""
+    Attributes:
+        is_indefinite: Whether some subdomain, left free, had negative energy at the last set-up:
+            compressed, it would turn.
+    """
 
-    def __init__(
-        self, number: int, elements: Elements, grouping: Grouping, settings: Settings
-    ) -> None:
-        self.number, self.elements, self.grouping, self.settings = (
-            number,
-            elements,
-            grouping,
-            settings,
+    def __init__(self, topology: Topology, settings: Settings, team: Team, is_single: bool) -> None:
+        self.topology, self.interface, self._team = topology, topology.interface, team
+        self.interiors = Interiors(topology, team.threads, is_single)
+        self.scaling = Scaling(self.interface, team.threads, is_single)
+        self.constraints = Constraints(self.interface, topology.elements.components, settings)
+        self.local = LocalProblems(self.interface, self.constraints, team.threads, is_single)
+        self.is_indefinite = False
+
+    def apply(self, r: Floats, u: Floats, coarse: CoarseSolver) -> None:
+        """u = M⁻¹ r, but for clamped dofs. The ranks' residuals add up, and their results agree."""
+        on_interface = self.interiors.condense(r)
+        self.interiors.extend(self.interface_correction(on_interface, coarse), r, u)
+
+    def interface_correction(self, r: Floats, coarse: CoarseSolver) -> Floats:
+        """E (w_Δ + Φ u_c): the preconditioner of the problem reduced to the interface."""
+        w = self.scaling.distribute(r)
+        coarse_residual = self.local.begin_correction(w)
+        self.local.finish_correction(w, coarse.solve(coarse_residual))
+        return self.scaling.average(w)
+
+    def factor(self, stiffness: Stiffness, renewal: Renewal, threshold: float) -> None:
+        interface, team, number = self.interface, self._team, self.topology.number
+        sizes = record_sizes(interface) * renewal.globs
+        plan = schedule(interface, renewal, sizes, team.threads.number)
+        self._forget(renewal)
+        with collectively(interface.comm):
+            pool = np.empty(plan.pool_size + 8)
+        records = Records(
+            renewal.globs, interface.anchors, anchored_sizes(interface), plan.record_starts, pool
         )
-        self._phase = Progress(elements.comm, settings.monitor).phase
-        self._members = group(grouping.subdomain_of, len(grouping.labels))
-        self._boxes = np.empty((len(grouping.labels), 6), np.float32)
-        enclose(self._members, elements.boxes, 3, self._boxes)
-        self._lay_out(extra_corners=np.empty(0, np.int64))
-        self._has_extra_corners = False
+        with team.turn("Interiors", number):
+            elimination = Elimination(self.interiors, stiffness, plan.schur_starts, pool)
+        energies, schur, is_indefinite = (
+            Energies(interface, records, team.threads),
+            elimination.schur,
+            False,
+        )
+        for_globs = team.threads.scratch(lambda: self.constraints.scratch(records))
+        for_subdomains = team.threads.scratch(self.local.scratch)
 
-    def apply(self, r: Floats) -> Floats:
-        """The preconditioner. The ranks' residuals add up, and their results agree."""
-        on_interface = self.interior_correction(r)
-        return self.interiors.extend(self.interface_correction(on_interface), r)
+        def choose(globs: Ints) -> None:
+            with team.turn("Adapt", number):
+                self.constraints.choose(
+                    globs, records, self.scaling.weights, threshold, team.threads, for_globs
+                )
 
-    def interior_correction(self, r: Floats) -> Floats:
-        """The residual that the interior pre-correction leaves, on the interface."""
-        return self.interiors.condense(r)
+        def factor(subdomains: Ints) -> None:
+            with team.turn("Basis", number):
+                self.local.factor(subdomains, schur, for_subdomains)
 
-    def interface_correction(self, r: Floats) -> Floats:
-        """The preconditioner of the problem reduced to the interface."""
-        substructures = self.substructures
-        w = substructures.distribute(r)
-        coarse_residual = substructures.begin_correction(w)
-        substructures.finish_correction(w, self.coarse.solve(coarse_residual))
-        return substructures.average(w)
+        with collectively(interface.comm):
+            for wave in plan.waves:
+                with team.turn("Interiors", number):
+                    elimination.eliminate(wave.eliminated)
+                with team.turn("Energies", number):
+                    is_indefinite |= energies.record(schur, wave.eliminated)
+                choose(wave.chosen)
+                factor(wave.factored)
+        self.is_indefinite = anywhere(interface.comm, is_indefinite)
+        energies.share(plan.last.chosen)
+        with collectively(interface.comm):
+            choose(plan.last.chosen)
+        self.constraints.share(plan.last.chosen)
+        with collectively(interface.comm):
+            factor(plan.last.factored)
+        team.show()
 
-    def set_up(self, stiffness: Stiffness, threshold: float) -> tuple[Elements, Stiffness]:
-        """Factor the level, with more corners if a local problem needs them. Return the next."""
-        extra_corners = np.empty(0, np.int64)
-        if self._has_extra_corners:
-            self._lay_out(extra_corners)
-            self._has_extra_corners = False
-        for _ in range(_MOST_REPAIRS):
-            self._factor(stiffness, replace(self.settings, adaptive_threshold=threshold))
-            weak = self.interface.dofs[self.substructures.is_weak]
-            if not self.elements.comm.allreduce(len(weak) > 0, MPI.LOR):
-                return self._coarse_elements(), self.substructures.take_coarse_matrices()
-            nodes = np.searchsorted(self.elements.node_offsets, weak, side="right") - 1
-            extra_corners, self._has_extra_corners = np.union1d(extra_corners, nodes), True
-            self._lay_out(extra_corners)
-        raise BreakdownError("a subdomain whose corners are fixed")
+    def weak_nodes(self) -> Ints:
+        """Where a local problem, on any rank, turned out to be singular."""
+        weak = self.interface.dofs[self.interface.assemble(self.local.is_weak) > 0]
+        return np.searchsorted(self.topology.elements.node_offsets, weak, side="right") - 1
 
-    def release(self) -> None:
-        """Free what depends on values, before its successor is made."""
-        for name in ("coarse", "constraints", "substructures", "is_indefinite"):
-            vars(self).pop(name, None)
-        self.interiors.release()
+    def coarse_elements(self) -> Elements:
+        return self.topology.coarse_elements(self.constraints.counts, self.constraints.components())
 
     @property
-    def glob_ids(self) -> Ints:
-        """A glob goes by the id of its first node, which on every level is a node of the mesh."""
-        offsets, nodes = self.interface.nodes
-        return self.elements.nodes.ids[nodes[offsets[:-1]]]
+    def nbytes(self) -> int:
+        parts = self.interiors, self.scaling.weights.blocks, self.constraints.rows, self.local
+        return sum(part.nbytes for part in parts)
 
-    def _lay_out(self, extra_corners: Ints) -> None:
-        with self._phase("Interface", self.number):
-            self.interface = Interface(self.elements, self._members, extra_corners)
-        with self._phase("Ordering", self.number):
-            self.interiors = Interiors(self.elements, self._members, self.interface)
-
-    def _factor(self, stiffness: Stiffness, settings: Settings) -> None:
-        self.release()
-        interface, factors, elements = self.interface, self.interiors.factors, self.elements
-        with self._phase("Interiors", self.number):
-            self.interiors.eliminate(stiffness)
-        with self._phase("Energies", self.number):
-            energies, self.is_indefinite = find_energies(interface, factors)
-        with self._phase("Adapt", self.number):
-            components = elements.components[interface.dofs]
-            self.constraints = choose(interface, energies, components, settings)
-        with self._phase("Basis", self.number):
-            self.substructures = Substructures(interface, factors, self.constraints)
-
-    def _coarse_elements(self) -> Elements:
-        interface, layout = self.interface, self.interface.layout
-        nodes = Nodes(
-            ids=self.glob_ids,
-            homes=interface.owners.astype(np.int32),
-            is_exposed=np.ones(len(layout.is_corner), bool),
-            on_boundary=interface.on_boundary,
-            is_facet=(interface.sharer_counts == 2) & ~layout.is_corner,
-        )
-        return Elements(
-            self.elements.comm,
-            self.elements.dimension,
-            Ragged(layout.sides.offsets, layout.glob_of[layout.sides.entries]),
-            self._boxes,
-            nodes,
-            offsets_of(self.constraints.counts),
-            self.constraints.components,
-            np.ones(len(self.constraints.components), bool),
-        )
+    def _forget(self, renewal: Renewal) -> None:
+        for arena in (
+            self.interiors.places,
+            self.interiors.couplings,
+            self.local.bases,
+            self.local.coarse,
+        ):
+            arena.forget(renewal.subdomains)
+        self.constraints.rows.forget(renewal.globs)

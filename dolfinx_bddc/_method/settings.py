@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
-from petsc4py import PETSc
+from .._core.arrays import Floats
+from .._core.elements import ElementMatrices, Elements
+from .._decomposition.partition import GraphPartitioner
 
-from .._arrays import Indices, Ragged
 
-GraphPartitioner = Callable[[Ragged, int], Indices]
-"""Labels the vertices of a graph with a given number of parts."""
+class CoarseSolver(Protocol):
+    def solve(self, residual: Floats) -> Floats:
+        """From the coarse elements' shares of a residual, their values of the correction."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,7 @@ class Settings:
     keep_eigenvalues: int
     monitor: bool
     reduce_to_interface: bool
+    threads: int | None
     partition_graph: GraphPartitioner
-    configure_coarse: Callable[[PETSc.KSP], None]
-    """Sets up the solver of the last coarse problem, with the user's options."""
+    factor_coarse: Callable[[Elements, ElementMatrices], CoarseSolver]
+    """Makes the solver of the last coarse problem, with the user's options."""

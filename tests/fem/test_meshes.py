@@ -7,10 +7,9 @@ import pytest
 import shapes
 import ufl
 from dolfinx import fem, mesh
-from support import COMM, linear, noise, refusal, solves, space_of, square
+from support import COMM, linear, noise, preconditioner_of, refusal, solves, space_of, square
 
 import dolfinx_bddc
-from dolfinx_bddc._plugin.context import preconditioner_of
 
 STRUCTURES = {
     "space truss": lambda: shapes.structure(shapes.lattice(8, 3)),

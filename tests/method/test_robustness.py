@@ -41,9 +41,10 @@ def test_contrast(pattern, contrast):
 
 
 def test_the_iteration_count_does_not_depend_on_units():
-    counts = set()
+    counts, domain = set(), gallery.unstructured(40)
+    points = domain.geometry.x.copy()
     for young, length in ((1.0, 1.0), (1e-9, 1e3), (2e11, 1e-6), (2e11, 1e3)):
-        domain = gallery.unstructured(40)
+        domain.geometry.x[:] = points
         case = gallery.elasticity(domain, lambda x, e=young: e * 10 ** (4 * noise(x)))
         domain.geometry.x[:] *= length
         problem = solves(case)

@@ -5,10 +5,9 @@ import gallery
 import numpy as np
 import pytest
 import scipy.linalg
-from support import blocks, dense, linear, noise, solves, space_of, square
+from support import blocks, dense, linear, noise, preconditioner_of, solves, space_of, square
 
 import dolfinx_bddc
-from dolfinx_bddc._plugin.context import preconditioner_of
 
 SMALL = {
     "quadrilateral": (10, 16),
@@ -46,20 +45,20 @@ def test_symmetric_with_smallest_eigenvalue_one(cell, levels, deluxe):
 
 
 @pytest.mark.parametrize("cell", SMALL)
-def test_subdomain_matrices_sum_to_the_assembled_one(cell):
-    """The interiors and the Schur complements are all of them: see that they give back A."""
+def test_the_interior_corrections_are_exact(cell):
     n, size = SMALL[cell]
     problem = solves(rough(cell, n), subdomain_size=size)
     preconditioner = preconditioner_of(problem.solver)
-    level, x, y = preconditioner.finest, problem.x, problem.b
-    dofs = level.interface.dofs
-    u = level.interface.sum(np.random.default_rng(0).normal(size=len(dofs)))
-    load = np.random.default_rng(1).normal(size=x.local_size)
-    x.array_w[:] = preconditioner.extend(u, load)
+    level, x, y = preconditioner.hierarchy.levels[0], problem.x, problem.b
+    u = level.interface.sum(np.random.default_rng(0).normal(size=len(level.interface.dofs)))
+    load, off_interface = np.random.default_rng(1).normal(size=x.local_size), np.ones(x.local_size)
+    level.interface.insert(0 * u, off_interface)
+    preconditioner.extend(u, load, x.array_w)
     problem.A.mult(x, y)
-    is_owned = dofs < x.local_size
-    unbalanced = level.substructures.multiply(u) - preconditioner.condense(load)
-    load[dofs[is_owned]] += unbalanced[is_owned]
+    np.testing.assert_allclose(off_interface * (y.array_r - load), 0, atol=1e-9)
+    preconditioner.extend(0 * u, load, x.array_w)
+    problem.A.mult(x, y)
+    level.interface.insert(level.interface.restrict(load) - level.interiors.condense(load), load)
     np.testing.assert_allclose(y.array_r, load, atol=1e-9)
 
 
@@ -117,7 +116,9 @@ def test_face_averages_in_3d():
 
 def test_a_large_coarse_problem_is_spread_over_the_ranks():
     problem = solves(square(200), subdomain_size=8, levels=0, adaptive_threshold=1)
-    assert preconditioner_of(problem.solver).finest.coarse._ksp.comm.size == problem.A.comm.size
+    assert (
+        preconditioner_of(problem.solver).hierarchy.coarse[-1]._ksp.comm.size == problem.A.comm.size
+    )
 
 
 def test_levels_are_added_until_the_coarse_problem_is_small():

@@ -6,7 +6,7 @@ import pytest
 from support import ROOT
 
 import dolfinx_bddc
-from dolfinx_bddc._plugin.options import OPTIONS
+from dolfinx_bddc._petsc.options import OPTIONS
 
 pytestmark = pytest.mark.serial
 MANUAL = (ROOT / "docs/options.md").read_text()

@@ -39,9 +39,11 @@ print("done")
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_the_same_bits(ranks):
     script = """
-case, seen = gallery.fibres(96), set()
-for _ in range(4):
-    problem = support.linear(case, subdomain_size=100)
+# Some builds of DOLFINx deal a mesh out to the ranks differently in each run.
+import elasticity_jagged
+case, seen = gallery.elasticity(elasticity_jagged.make_mesh(112), lambda x: 1e6 ** support.noise(x)), set()
+for threads in (1, 1, 2, 3):
+    problem = support.linear(case, subdomain_size=100, threads=threads)
     seen.add(hashlib.md5(problem.solve().x.array.tobytes()).hexdigest())
 support.PETSc.Sys.Print("answers", MPI.COMM_WORLD.gather(sorted(seen)), len(seen))
 """
@@ -75,6 +77,8 @@ for cell in ("quadrilateral", "tetrahedron", "prism"):
     support.solves(support.square(4, cell, degree=2), subdomain_size=50, levels=1)
 with support.refusal("free motions"):
     support.linear((*support.square()[:2], [])).solve()
+for large in (gallery.fibres(120), gallery.rods(20)):
+    support.linear(large, levels=1).solve()
 print(support.dolfinx_bddc.__file__)
 """
     later = launch("-c", START + script, cwd=second.parent, **cache)
@@ -83,11 +87,11 @@ print(support.dolfinx_bddc.__file__)
 
     one_kernel = (
         "-c",
-        "import numpy, dolfinx_bddc._kernels.cells as c; c.checksum(numpy.ones(1, 'u8'))",
+        "import numpy, dolfinx_bddc._fem.cells as c; c._find_touching(numpy.zeros((1, 1), 'i4'), *numpy.ones((2, 1), bool))",
     )
     assert "compiling" not in launch(*one_kernel, **cache).stderr
     assert "compiling" in launch(*one_kernel, NUMBA_CPU_NAME="generic", **cache).stderr
-    for kernel in (tmp_path / "cache").rglob("*checksum*"):
+    for kernel in (tmp_path / "cache").rglob("*touching*"):
         kernel.write_bytes(kernel.read_bytes()[:100])
     repaired = launch(*one_kernel, **cache)
     assert repaired.returncode == 0

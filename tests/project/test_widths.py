@@ -9,7 +9,7 @@ from llvmlite import binding
 from support import ROOT
 
 pytestmark = pytest.mark.serial
-KERNEL_TESTS = "tests/kernels"
+KERNEL_TESTS = "tests/linalg"
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,1 @@
+"""Arrays, errors, ranks, threads and elements. No algorithm lives here."""

@@ -1,0 +1,93 @@
+"""Array types, and ragged arrays: one flat array cut into rows by 64-bit offsets."""
+
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Indices: TypeAlias = NDArray[np.int32]
+"""Positions on one rank, where there are enough of them for the width to matter."""
+Flags: TypeAlias = NDArray[np.bool_]
+Boxes: TypeAlias = NDArray[np.float32]
+"""Bounding boxes, shape (n, 6): the lowest x, y and z, then the highest."""
+
+
+class Ragged(NamedTuple):
+    """Row `i` is `entries[offsets[i]:offsets[i + 1]]`."""
+
+    offsets: Ints
+    entries: Indices
+
+    @classmethod
+    def of_table(cls, table: Indices) -> "Ragged":
+        return cls(np.arange(len(table) + 1) * table.shape[1], table.ravel())
+
+    def take(self, rows: Ints) -> "Ragged":
+        sizes = self.offsets[rows + 1] - self.offsets[rows]
+        return Ragged(offsets_of(sizes), self.entries[ranges(self.offsets[rows], sizes)])
+
+    @property
+    def sizes(self) -> Ints:
+        return np.diff(self.offsets)
+
+    @property
+    def rows(self) -> Ints:
+        """The row of each entry."""
+        return rows_of(self.offsets)
+
+
+def offsets_of(sizes: NDArray) -> Ints:
+    """Where each row starts, and where the last one ends."""
+    offsets = np.zeros(len(sizes) + 1, np.int64)
+    np.cumsum(sizes, out=offsets[1:])
+    return offsets
+
+
+def rows_of(offsets: Ints) -> Ints:
+    """The row of each entry."""
+    return np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
+
+
+def ranges(starts: NDArray, sizes: NDArray) -> Ints:
+    """The ranges from each start, of each size, joined."""
+    offsets = offsets_of(sizes)
+    return np.repeat(starts - offsets[:-1], sizes) + np.arange(offsets[-1])
+
+
+def entries_of(offsets: Ints, rows: NDArray) -> Ints:
+    """Where the entries of some rows lie."""
+    return ranges(offsets[rows], offsets[rows + 1] - offsets[rows])
+
+
+def row_sums(offsets: Ints, entries: NDArray) -> Ints:
+    """The sum of each row of integers."""
+    return np.diff(offsets_of(entries)[offsets])
+
+
+def group(keys: NDArray, count: int) -> Ragged:
+    """Row `k` lists, in order, where `keys` equals `k`."""
+    order = np.argsort(keys.astype(np.min_scalar_type(count)), kind="stable")
+    return Ragged(offsets_of(np.bincount(keys, minlength=count)), order.astype(np.int32))
+
+
+def distinct_rows(table: Ints) -> tuple[Ints, Ints]:
+    """As `np.unique(table, axis=0, return_inverse=True)`, which is ten times slower."""
+    order = np.lexsort(table.T[::-1])
+    ordered = table[order]
+    is_new = np.ones(len(table), bool)
+    is_new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+    inverse = np.empty(len(table), np.int64)
+    inverse[order] = np.cumsum(is_new) - 1
+    return ordered[is_new], inverse
+
+
+def sizes_of(offsets: Ints) -> tuple[Ints, Ints]:
+    """The start and the size of each row."""
+    return offsets[:-1], np.diff(offsets)
+
+
+def triangle(size: Ints) -> Ints:
+    """The length of a packed symmetric matrix: its upper triangle, row by row."""
+    return size * (size + 1) // 2

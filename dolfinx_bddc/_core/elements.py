@@ -1,0 +1,122 @@
+"""What every level works on: unassembled elements, and their values."""
+
+from mpi4py import MPI
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Flags, Floats, Indices, Ints, Ragged, entries_of, offsets_of, row_sums, sizes_of
+from .routes import Route
+
+
+class Nodes(NamedTuple):
+    """Groups of dofs that belong to the same elements. Ranks that share a node each hold a copy."""
+
+    ids: Ints
+    homes: Indices
+    """A rank, the same for all copies, at which they can learn of each other."""
+    is_exposed: Flags
+    """Whether another rank may hold a copy."""
+    on_boundary: Flags
+    """True in at least one copy."""
+    is_facet: Flags
+    """Whether the node is a whole edge or face between two coarse elements."""
+
+
+@dataclass(frozen=True)
+class Elements:
+    """One rank's cells, or its subdomains of the level below. A `Stiffness` holds their values.
+
+    The dofs are numbered on each rank, node by node. A node may have none.
+    """
+
+    comm: MPI.Intracomm
+    dimension: int
+    element_nodes: Ragged
+    nodes: Nodes
+    node_offsets: Ints
+    """Where each node's dofs lie."""
+    components: np.ndarray
+    """The displacement component of each dof, or -1 if it mixes them."""
+    is_free: Flags
+    """False for a clamped dof."""
+
+    def __len__(self) -> int:
+        return len(self.element_nodes.offsets) - 1
+
+    def element_dofs(self) -> Ragged:
+        """The dofs of each element, in the order of its matrix."""
+        offsets, nodes = self.element_nodes
+        sizes = row_sums(offsets, np.diff(self.node_offsets)[nodes])
+        return Ragged(offsets_of(sizes), entries_of(self.node_offsets, nodes).astype(np.int32))
+
+    def facets(self) -> Ragged:
+        """The nodes through which each coarse element has a neighbour."""
+        offsets, nodes = self.element_nodes
+        is_facet = self.nodes.is_facet[nodes]
+        return Ragged(offsets_of(is_facet)[offsets], nodes[is_facet])
+
+    def moved(self, route: Route) -> "Elements":
+        """The coarse elements that arrive here when each takes its route."""
+        offsets, used = self.element_nodes
+        by_node, dofs = route.ragged(*sizes_of(offsets)), self.element_dofs()
+        arrived = Nodes(*(by_node.send(field[used]) for field in self.nodes))
+        sizes = by_node.send(np.diff(self.node_offsets)[used])
+        components = route.ragged(*sizes_of(dofs.offsets)).send(self.components[dofs.entries])
+        _, first, renumbered = np.unique(arrived.ids, return_index=True, return_inverse=True)
+        components = components[entries_of(offsets_of(sizes), first)]
+        return Elements(
+            self.comm,
+            self.dimension,
+            Ragged(offsets_of(route.send(np.diff(offsets))), renumbered.astype(np.int32)),
+            Nodes._make(field[first] for field in arrived),
+            offsets_of(sizes[first]),
+            components,
+            np.ones(len(components), bool),
+        )
+
+
+class Csr(NamedTuple):
+    """A sparse matrix by rows."""
+
+    offsets: np.ndarray = np.empty(0, np.int32)
+    columns: np.ndarray = np.empty(0, np.int32)
+    values: Floats = np.empty(0)
+
+
+class Rows(NamedTuple):
+    """A rank's rows of an assembled matrix."""
+
+    own: Csr = Csr()
+    """Their entries in the columns of owned dofs."""
+    foreign: Csr = Csr()
+    """The others. It has no offsets on a single rank."""
+    foreign_dofs: Indices = np.empty(0, np.int32)
+    """The local dof of each column of `foreign`, or one past the last if there is none."""
+
+
+class ElementMatrices(NamedTuple):
+    """Packed: the upper triangle, row by row."""
+
+    starts: Ints
+    """Where each element's matrix lies, or -1 if it has none."""
+    values: Floats
+
+
+class Stiffness(NamedTuple):
+    """The values of a level's operator."""
+
+    matrices: ElementMatrices
+    spring_dofs: Ints = np.empty(0, np.int64)
+    springs: Floats = np.empty(0)
+    """Additions to the diagonal. The ranks' values add up."""
+    rows: Rows = Rows()
+    """The assembled matrix, if there is one. It then supplies the rows of interior dofs, and only
+    elements at the interface need matrices, which are used up: they lie subdomain by subdomain."""
+
+    def with_springs(self, dofs: Ints, springs: Floats) -> "Stiffness":
+        return self._replace(
+            spring_dofs=np.append(self.spring_dofs, dofs), springs=np.append(self.springs, springs)
+        )

@@ -1,0 +1,45 @@
+"""Everything the package raises, and the messages that several layers share."""
+
+
+class BDDCError(Exception):
+    """The base of every error of `dolfinx_bddc`. It is raised on all ranks at once."""
+
+
+class NumericalError(BDDCError):
+    """The matrix's values are at fault, so a Newton solver may cut its step and try again."""
+
+
+class BreakdownError(NumericalError):
+    """A factorisation met a pivot that is not positive."""
+
+
+def free_motions_error(count: int | str, what: str, place: str) -> NumericalError:
+    return NumericalError(
+        f"The matrix is singular: {count} free motion{'' if count == 1 else 's'}, because {what} "
+        f"{place}. Add supports or stiffness there, or attach a null space to the matrix with "
+        "`setNullSpace`."
+    )
+
+
+def precision_error(place: str = "") -> NumericalError:
+    return NumericalError(
+        f"The matrix is singular to working precision{place and ' '}{place}: its softest motion "
+        "costs less than the rounding of its stiffest. The body is too slender, or its contrast "
+        "too high, for double precision. Use beam or shell elements, fewer cells, or a lower "
+        "contrast."
+    )
+
+
+def mismatch_error(place: str) -> BDDCError:
+    return BDDCError(
+        f"The matrix and the form differ {place}. Pass the form and the `bcs` that the matrix was "
+        "assembled from, and assemble again after a change. Only the diagonal may be edited: "
+        "multi-point constraints are not supported."
+    )
+
+
+def not_definite_error(evidence: str) -> NumericalError:
+    return NumericalError(
+        f"The matrix is not positive definite: {evidence}. Look for a negative modulus, a buckled "
+        "or nearly buckled state (take a smaller step) or a saddle-point form (use fieldsplit)."
+    )

@@ -1,0 +1,78 @@
+"""Storage for results whose sizes turn up as the work goes on, and giving memory back."""
+
+import ctypes
+import functools
+import mmap
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from .arrays import Flags, Ints, offsets_of
+
+_libc = functools.cache(lambda: ctypes.CDLL(None))
+
+
+class Arena:
+    """Ragged rows that are made, and made again, in any order.
+
+    Row `i` is `values[starts[i]:][:sizes[i]]`. Room that is never used costs no memory.
+    """
+
+    def __init__(self, rows: int, room: int, dtype: DTypeLike = float) -> None:
+        self.starts, self.sizes = np.zeros((2, rows), np.int64)
+        self.values, self._end = np.empty(room, dtype), 0
+
+    def forget(self, is_dropped: Flags) -> None:
+        """Drop some rows, and reclaim the places of all dropped ones if they amount to much."""
+        self.sizes[is_dropped] = 0
+        if not self.sizes.any():
+            self._end = 0
+        elif self._end > 1.3 * self.sizes.sum():
+            self._compact()
+
+    def reserve(self, rows: Ints, sizes: Ints) -> NDArray:
+        """Give some rows new places, one after the other, and return the room there."""
+        self.sizes[rows], offsets = 0, offsets_of(sizes)
+        if self._end + offsets[-1] > len(self.values):
+            used, self.values = (
+                self.values[: self._end],
+                np.empty(2 * (self._end + offsets[-1]), self.values.dtype),
+            )
+            self.values[: self._end] = used
+        self.starts[rows], self.sizes[rows] = self._end + offsets[:-1], sizes
+        self._end += offsets[-1]
+        return self.values[self._end - offsets[-1] : self._end]
+
+    def put(self, rows: Ints, sizes: Ints, values: NDArray) -> None:
+        room = self.reserve(rows, sizes)
+        room[:] = values[: len(room)]
+
+    @property
+    def nbytes(self) -> int:
+        return int(self.sizes.sum()) * self.values.itemsize
+
+    def _compact(self) -> None:
+        """In place, a run of neighbouring rows at a time."""
+        rows = np.flatnonzero(self.sizes)
+        rows = rows[np.argsort(self.starts[rows])]
+        old, new = self.starts[rows], offsets_of(self.sizes[rows])
+        firsts = np.flatnonzero(np.diff(old - new[:-1], prepend=-1))
+        for first, stop in zip(firsts, [*firsts[1:], len(rows)], strict=True):
+            self.values[new[first] : new[stop]] = self.values[old[first] :][
+                : new[stop] - new[first]
+            ]
+        self.starts[rows], self._end = new[:-1], new[-1]
+
+
+def discard(values: NDArray) -> None:
+    """Give back the whole pages of a part of an array that will not be read again."""
+    start = -(-values.ctypes.data // mmap.PAGESIZE) * mmap.PAGESIZE
+    length = (values.ctypes.data + values.nbytes - start) // mmap.PAGESIZE * mmap.PAGESIZE
+    if length > 0:
+        _libc().madvise(ctypes.c_void_p(start), ctypes.c_size_t(length), mmap.MADV_DONTNEED)
+
+
+def trim() -> None:
+    """Give back what the C library keeps of freed arrays, before large ones are filled."""
+    if hasattr(_libc(), "malloc_trim"):
+        _libc().malloc_trim(0)

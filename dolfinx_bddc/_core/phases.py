@@ -1,0 +1,50 @@
+"""The phases of the work, as `log_view` and `pc_bddc_monitor` show them."""
+
+from mpi4py import MPI
+
+import functools
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from petsc4py import PETSc
+
+from .threads import Threads
+
+
+@functools.cache
+def event(name: str) -> PETSc.LogEvent:
+    """A context manager that `log_view` times."""
+    return PETSc.Log.Event(f"BDDC{name}")
+
+
+@dataclass
+class Team:
+    """A rank's threads, and their time in each phase of a level, whose work may come in turns."""
+
+    comm: MPI.Intracomm
+    threads: Threads
+    is_shown: bool = False
+    _seconds: Counter = field(default_factory=Counter)
+
+    @contextmanager
+    def turn(self, name: str, level: int) -> Iterator[None]:
+        start = time.perf_counter()
+        with event(name):
+            yield
+        self._seconds[level, name] += time.perf_counter() - start
+
+    @contextmanager
+    def phase(self, name: str, level: int) -> Iterator[None]:
+        with self.turn(name, level):
+            yield
+        self.show()
+
+    def show(self) -> None:
+        """The phases whose turns are over."""
+        if self.is_shown and self.comm.rank == 0:
+            for (level, name), seconds in self._seconds.items():
+                print(f"BDDC level {level}: {name:<12}{seconds:8.3f} s", flush=True)
+        self._seconds.clear()

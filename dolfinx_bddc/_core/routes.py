@@ -1,0 +1,128 @@
+"""Exchanges between ranks, by messages to the ranks concerned alone."""
+
+from mpi4py import MPI
+
+import collections
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .arrays import Ints, offsets_of, ranges
+
+_rounds: collections.Counter[int] = collections.Counter()
+
+
+@dataclass(frozen=True)
+class _Parcels:
+    """A buffer cut into one message for each of some ranks."""
+
+    ranks: Ints
+    offsets: Ints
+
+    @classmethod
+    def counted(cls, counts: dict[int, int]) -> "_Parcels":
+        ranks = sorted(counts)
+        return cls(
+            np.array(ranks, int), offsets_of(np.array([counts[rank] for rank in ranks], int))
+        )
+
+    def cut(self, buffer: NDArray) -> Iterator[tuple[int, NDArray]]:
+        for rank, start, stop in zip(self.ranks, self.offsets, self.offsets[1:], strict=False):
+            if stop > start:
+                yield rank, buffer[start:stop]
+
+
+def _announce(comm: MPI.Intracomm, counts: dict[int, int]) -> dict[int, int]:
+    """Tell some ranks a count each, and learn who tells this one what.
+
+    A rank whose messages have all been taken joins a barrier, and listens until that completes.
+    """
+    heard = {rank: count for rank, count in counts.items() if rank == comm.rank}
+    if comm.size == 1:
+        return heard
+    # A rank may be one round ahead of another, but not two.
+    _rounds[comm.py2f()] += 1
+    tag, status, arrived = 1 + _rounds[comm.py2f()] % 2, MPI.Status(), np.empty(1, np.int64)
+    messages = {rank: np.array([n], np.int64) for rank, n in counts.items() if rank != comm.rank}
+    sending = [comm.Issend(message, rank, tag) for rank, message in messages.items()]
+    barrier = None
+    while not (barrier is not None and barrier.Test()):
+        if comm.Iprobe(MPI.ANY_SOURCE, tag, status):
+            comm.Recv(arrived, status.source, tag)
+            heard[status.source] = int(arrived[0])
+        elif barrier is None and MPI.Request.Testall(sending):
+            barrier = comm.Ibarrier()
+        else:
+            os.sched_yield()
+    return heard
+
+
+@dataclass(frozen=True)
+class Route:
+    """A fixed way for the rows of an array to other ranks.
+
+    Rows arrive ordered by sender, and then as they were listed.
+    """
+
+    comm: MPI.Intracomm
+    picks: Ints | slice
+    """The rows that leave, ordered by destination."""
+    outgoing: _Parcels
+    incoming: _Parcels
+
+    @classmethod
+    def to(cls, comm: MPI.Intracomm, ranks: NDArray, rows: NDArray | None = None) -> "Route":
+        """Send each of `rows`, which is all by default, to its entry of `ranks`."""
+        order = np.argsort(ranks, kind="stable")
+        counts = dict(zip(*(a.tolist() for a in np.unique(ranks, return_counts=True)), strict=True))
+        is_in_order = rows is None and bool(np.all(ranks[1:] >= ranks[:-1]))
+        picks = slice(None) if is_in_order else order if rows is None else rows[order]
+        return cls(comm, picks, _Parcels.counted(counts), _Parcels.counted(_announce(comm, counts)))
+
+    def ragged(self, starts: Ints, sizes: Ints) -> "Route":
+        """The same way, for the entries of rows of these sizes."""
+        picks = ranges(starts[self.picks], sizes[self.picks])
+        leaving, arriving = offsets_of(sizes[self.picks]), offsets_of(self.send(sizes))
+        outgoing = _Parcels(self.outgoing.ranks, leaving[self.outgoing.offsets])
+        incoming = _Parcels(self.incoming.ranks, arriving[self.incoming.offsets])
+        return Route(self.comm, picks, outgoing, incoming)
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether all rows stay here, in their order, and no others come."""
+        return isinstance(self.picks, slice) and self._is_local()
+
+    @property
+    def senders(self) -> Ints:
+        """The rank that each arriving row comes from."""
+        return np.repeat(self.incoming.ranks, np.diff(self.incoming.offsets))
+
+    def send(self, values: NDArray) -> NDArray:
+        return self._exchange(values[self.picks], self.outgoing, self.incoming)
+
+    def reply(self, answers: NDArray) -> NDArray:
+        """Return one answer for each row that arrived. They come in the order of `picks`."""
+        return self._exchange(answers, self.incoming, self.outgoing)
+
+    def back(self, answers: NDArray) -> NDArray:
+        """The reverse of `send`, if every row was sent."""
+        replies = self.reply(answers)
+        result = np.empty_like(replies)
+        result[self.picks] = replies
+        return result
+
+    def _is_local(self) -> bool:
+        return all(rank == self.comm.rank for rank in (*self.outgoing.ranks, *self.incoming.ranks))
+
+    def _exchange(self, values: NDArray, leaving: _Parcels, arriving: _Parcels) -> NDArray:
+        values = np.ascontiguousarray(values)
+        if self._is_local():
+            return values
+        result = np.empty((arriving.offsets[-1], *values.shape[1:]), values.dtype)
+        requests = [self.comm.Irecv(part, rank, 0) for rank, part in arriving.cut(result)]
+        requests += [self.comm.Isend(part, rank) for rank, part in leaving.cut(values)]
+        MPI.Request.Waitall(requests)
+        return result

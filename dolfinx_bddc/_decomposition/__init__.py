@@ -1,0 +1,1 @@
+"""Subdomains, and the globs between them. It knows nothing of values."""

@@ -1,0 +1,64 @@
+"""The subdomains of the levels above the first, which stay the same when values change."""
+
+from typing import NamedTuple
+
+from .._core.arrays import Boxes
+from .._core.elements import Elements
+from .._core.phases import Team
+from .._core.ranks import collectively
+from .._core.routes import Route
+from .grouping import Grouping, from_labels, from_partition, route_by_count, route_by_label
+from .partition import GraphPartitioner, partition
+from .topology import Topology
+
+_RATIO = {1: 64, 2: 64, 3: 27}
+
+
+class Step(NamedTuple):
+    """From one level's subdomains to the next's."""
+
+    route: Route
+    """It brings the members of each new subdomain to one rank."""
+    boxes: Boxes
+    grouping: Grouping
+
+
+class Agglomeration:
+    """By the user's labels if they are given, and otherwise `ratio` at a time."""
+
+    def __init__(
+        self,
+        is_given: bool,
+        ratio: int | None,
+        levels: int | None,
+        partition_graph: GraphPartitioner,
+    ) -> None:
+        self.is_given = is_given
+        self.steps: list[Step] = []
+        self._ratio, self._levels, self._partition_graph = ratio, levels, partition_graph
+
+    def above(self, below: Topology, coarse: Elements, team: Team) -> tuple[Route, Topology]:
+        if below.number > len(self.steps):
+            with team.phase("Partition", below.number + 1):
+                self.steps.append(
+                    self._by_labels(below) if self.is_given else self._by_ratio(below, coarse)
+                )
+        route, boxes, grouping = self.steps[below.number - 1]
+        return route, Topology.of(below.number + 1, coarse.moved(route), boxes, grouping, team)
+
+    def _by_labels(self, below: Topology) -> Step:
+        labels = below.grouping.labels[:, 1:]
+        route = route_by_label(below.elements.comm, labels[:, 0])
+        return Step(route, route.send(below.boxes), from_labels(route.send(labels)))
+
+    def _by_ratio(self, below: Topology, coarse: Elements) -> Step:
+        comm = coarse.comm
+        # Leave subdomains for each level that is still to come.
+        steps = 2 if self._levels is None else self._levels - below.number + 2
+        even = comm.allreduce(len(coarse)) ** (1 / steps)
+        ratio = self._ratio or max(2, min(_RATIO[coarse.dimension], even))
+        route = route_by_count(comm, len(coarse), ratio)
+        moved, boxes = coarse.moved(route), route.send(below.boxes)
+        with collectively(comm):
+            parts = partition(boxes, moved.facets(), moved.dimension, ratio, self._partition_graph)
+        return Step(route, boxes, from_partition(comm, parts, boxes))

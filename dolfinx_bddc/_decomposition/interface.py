@@ -1,0 +1,206 @@
+"""The interface of a level: its corners, edges and faces, and sums over ranks."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._core.arrays import (
+    Flags,
+    Floats,
+    Ints,
+    Ragged,
+    distinct_rows,
+    entries_of,
+    group,
+    offsets_of,
+    row_sums,
+    rows_of,
+    sizes_of,
+)
+from .._core.elements import Elements
+from .._core.routes import Route
+from .._linalg.jit import kernel
+from .layout import Layout, sides_of
+from .sharers import shared_nodes
+
+_RANK_SHIFT = 32
+"""A subdomain's global number is its rank, shifted by this, plus its number there."""
+
+
+class Interface:
+    """The globs that touch this rank's subdomains.
+
+    A glob is a corner, which is one node, or all other nodes with the same sharers. Globs, and the
+    nodes within one, are in the same order on every rank.
+
+    Attributes:
+        first_subdomain: The global number of this rank's first subdomain.
+        layout: What the kernels need.
+        globs: The globs of each subdomain.
+        nodes: The nodes of each glob.
+        dofs: The dof of each entry of an interface vector.
+        torn: The entry of an interface vector for each entry of a torn one.
+        sharers: The global number of each side's subdomain, ascending within a glob.
+        owners: The rank of each glob's first sharer.
+        is_remote: Whether each glob has a sharer on another rank.
+        on_boundary: Whether each glob is a corner on the domain's boundary.
+        anchors: For each edge or face, the corners that all its sharers share.
+    """
+
+    def __init__(self, elements: Elements, members: Ragged, extra_corners: Ints) -> None:
+        self.comm = elements.comm
+        self.subdomain_count, self.first_subdomain = (
+            len(members.sizes),
+            self.comm.rank << _RANK_SHIFT,
+        )
+        nodes, sharers, on_boundary = shared_nodes(elements, members, self.first_subdomain)
+        sets, set_of = distinct_rows(sharers)
+        is_corner = _find_corners(elements.dimension, sets, set_of, on_boundary)
+        is_corner |= np.isin(nodes, extra_corners)
+
+        order = np.lexsort((elements.nodes.ids[nodes], is_corner, set_of))
+        nodes, set_of, is_corner = nodes[order], set_of[order], is_corner[order]
+        starts = np.flatnonzero(is_corner | (np.diff(set_of, prepend=-1) > 0))
+        self.nodes = Ragged(np.append(starts, len(nodes)), nodes.astype(np.int32))
+        self.on_boundary: Flags = (on_boundary[order] & is_corner)[starts]
+        self._lay_out(elements, sets[set_of[starts]], is_corner[starts])
+        self.is_face: Flags = (
+            (self.sharer_counts == 2) & ~is_corner[starts] & (elements.dimension == 3)
+        )
+        self._connect()
+
+    def _lay_out(self, elements: Elements, sharers: Ints, is_corner: Flags) -> None:
+        nodes = self.nodes.entries
+        dofs = entries_of(elements.node_offsets, nodes)
+        self.dofs: Ints = dofs[elements.is_free[dofs]]
+        node_offsets = offsets_of(elements.node_offsets[nodes + 1] - elements.node_offsets[nodes])
+        glob_offsets = offsets_of(elements.is_free[dofs])[node_offsets[self.nodes.offsets]]
+
+        self.sharers: Ints = sharers[sharers >= 0]
+        side_offsets = offsets_of((sharers >= 0).sum(axis=1))
+        glob_of = rows_of(side_offsets).astype(np.int32)
+        subdomain_of = self.sharers - self.first_subdomain
+        count = self.subdomain_count
+        here = np.flatnonzero((subdomain_of >= 0) & (subdomain_of < count)).astype(np.int32)
+        offsets, order = group(subdomain_of[here], count)
+        sides = Ragged(offsets, here[order])
+
+        self.torn: Ints = entries_of(glob_offsets, glob_of[sides.entries])
+        starts = offsets_of(np.diff(glob_offsets)[glob_of[sides.entries]])
+        torn_offsets, side_starts = starts[sides.offsets], np.full(len(glob_of), -1)
+        side_starts[sides.entries] = starts[:-1]
+        self.layout = Layout(
+            glob_offsets,
+            is_corner,
+            side_offsets,
+            glob_of,
+            sides,
+            torn_offsets,
+            side_starts,
+        )
+        self.globs = Ragged(sides.offsets, glob_of[sides.entries])
+        a_sharer = np.empty(len(is_corner), np.int64)
+        a_sharer[glob_of[here]] = subdomain_of[here]
+        corners = row_sums(sides.offsets, is_corner[glob_of[sides.entries]])
+        room = np.empty(corners[a_sharer[~is_corner]].sum(), np.int32)
+        offsets = np.empty(len(is_corner) + 1, np.int64)
+        _find_anchors(self.layout, self.sharers, a_sharer, Ragged(offsets, room))
+        self.anchors = Ragged(offsets, room[: offsets[-1]].copy())
+
+    def _connect(self) -> None:
+        ranks = self.sharers >> _RANK_SHIFT
+        self.owners: Ints = ranks[self.layout.side_offsets[:-1]]
+        self.is_owned: Flags = self.owners == self.comm.rank
+        links = distinct_rows(
+            np.column_stack([ranks, self.layout.glob_of])[ranks != self.comm.rank]
+        )
+        self.is_remote = np.zeros(len(self.owners), bool)
+        self.is_remote[links[0][:, 1]] = True
+        self._glob_route = Route.to(self.comm, *links[0].T)
+        self._vector_route = self._glob_route.ragged(*sizes_of(self.layout.glob_offsets))
+
+    @cached_property
+    def sizes(self) -> Ints:
+        """The unknowns in each glob."""
+        return np.diff(self.layout.glob_offsets)
+
+    @cached_property
+    def sharer_counts(self) -> Ints:
+        return np.diff(self.layout.side_offsets)
+
+    def owned_pairs(self) -> tuple[Ints, Ints]:
+        """This rank's edges or faces that have unknowns and just two sharers, and those two."""
+        is_pair = (self.sharer_counts == 2) & ~self.layout.is_corner & (self.sizes > 0)
+        globs = np.flatnonzero(is_pair & self.is_owned)
+        return globs, self.sharers[self.layout.side_offsets[globs, None] + np.arange(2)]
+
+    def sum(self, vector: Floats) -> Floats:
+        """Add up the ranks' copies of an interface vector, in place."""
+        return _sum_along(self._vector_route, vector)
+
+    def sum_by_glob(self, values: NDArray) -> NDArray:
+        """Add up the ranks' copies of one value for each glob, in place."""
+        return _sum_along(self._glob_route, values)
+
+    def sum_rows(self, values: Floats, starts: Ints, sizes: Ints) -> None:
+        """The same for a row of values for each glob."""
+        _sum_along(self._glob_route.ragged(starts, sizes), values)
+
+    def globs_of(self, is_marked: Flags) -> Flags:
+        """The globs that some marked subdomain, on any rank, shares."""
+        found = np.zeros(len(self.owners), np.int32)
+        found[self.globs.entries[is_marked[self.globs.rows]]] = 1
+        return self.sum_by_glob(found) > 0
+
+    def sharers_of(self, is_marked: Flags) -> Flags:
+        """This rank's subdomains that share some marked glob."""
+        return row_sums(self.globs.offsets, is_marked[self.globs.entries]) > 0
+
+    def assemble(self, torn: NDArray, own: Floats | float = 0.0) -> Floats:
+        """Add up the sides of a torn vector, and an interface vector of this rank's own."""
+        return self.sum(
+            np.bincount(self.torn, torn, len(self.dofs)).astype(float, copy=False) + own
+        )
+
+    def restrict(self, vector: Floats) -> Floats:
+        """The interface's entries of a vector by dof. It may stop short of the ghosts, which are 0."""
+        if len(vector) == 0:
+            return np.zeros(len(self.dofs))
+        return np.where(self.dofs < len(vector), vector.take(self.dofs, mode="clip"), 0.0)
+
+    def insert(self, values: Floats, vector: Floats) -> None:
+        """The reverse of `restrict`."""
+        is_there = self.dofs < len(vector)
+        vector[self.dofs[is_there]] = values[is_there]
+
+
+def _sum_along(route: Route, values: NDArray) -> NDArray:
+    # Two ranks list the globs that they share in the same order, so what arrives mirrors what left.
+    np.add.at(values, np.asarray(route.picks), route.send(values))
+    return values
+
+
+def _find_corners(dimension: int, sets: Ints, set_of: Ints, on_boundary: Flags) -> Flags:
+    """In 2D, nodes with three sharers or on the boundary. In 3D, the ends of edges."""
+    is_junction = ((sets >= 0).sum(axis=1) > 2)[set_of]
+    if dimension < 3:
+        return is_junction | on_boundary
+    return is_junction & (on_boundary | (np.bincount(set_of)[set_of] == 1))
+
+
+@kernel
+def _find_anchors(layout: Layout, sharers: Ints, subdomain_of: Ints, anchors: Ragged) -> None:
+    """Fill `anchors`, given the subdomain of each side and one local sharer of each glob."""
+    count = anchors.offsets[0] = 0
+    for glob, s in enumerate(subdomain_of):
+        for own in sides_of(layout, s):
+            corner = layout.glob_of[own]
+            if layout.is_corner[corner] and not layout.is_corner[glob]:
+                side, stop = layout.side_offsets[glob], layout.side_offsets[glob + 1]
+                for other in range(layout.side_offsets[corner], layout.side_offsets[corner + 1]):
+                    side += side < stop and sharers[side] == sharers[other]
+                if side == stop:
+                    anchors.entries[count] = corner
+                    count += 1
+        anchors.offsets[glob + 1] = count

@@ -1,0 +1,116 @@
+"""Balanced, facet-connected subdomains with short interfaces, from one rank's elements."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse
+
+from .._core.arrays import Boxes, Indices, Ragged, distinct_rows
+from .._core.threads import Threads
+from .._linalg.bisection import bisect
+from . import graphs
+
+GraphPartitioner = Callable[[Ragged, int], Indices]
+"""Labels the vertices of a graph with a given number of parts."""
+
+_FRAGMENT = 0.3
+"""A piece below this share of the wanted size joins a neighbour."""
+_TOOTHED = 8
+"""Smoothing a part of fewer elements would file it away."""
+_POOR_CUT = 1.7
+"""Interfaces this much longer than those of squares or cubes call for the graph partitioner."""
+
+
+def partition(
+    boxes: Boxes, facets: Ragged, dimension: int, size: float, partition_graph: GraphPartitioner
+) -> Indices:
+    """Label the elements 0, 1, ..., with about `size` in each subdomain.
+
+    Coordinate bisection is a tenth of the cost of a graph partitioner, and follows mesh lines.
+    The graph is used where geometry misleads, as on cells stretched along a curve.
+    """
+    if len(boxes) == 0:
+        return np.empty(0, np.int32)
+    neighbours = _neighbours(facets)
+    labels, cut = _repair(neighbours, _by_coordinates(boxes, size), size)
+    parts = round(len(boxes) / size)
+    if parts > 1 and (
+        cut > _POOR_CUT * _ideal_cut(facets, dimension, size)
+        or np.bincount(labels).max() > 3 * size
+    ):
+        other, other_cut = _repair(neighbours, partition_graph(_simple(neighbours), parts), size)
+        if other_cut < cut or np.bincount(labels).max() > 3 * size:
+            return other
+    return labels
+
+
+def _neighbours(facets: Ragged) -> Ragged:
+    """The elements that share a facet with each."""
+    offsets, earlier = np.zeros_like(facets.offsets), np.empty((len(facets.entries), 2), np.int32)
+    latest = np.full((2, facets.entries.max(initial=0) + 1), -1, np.int32)
+    graphs.link_neighbours(facets, latest[0], earlier, offsets[1:], np.empty(0, np.int32))
+    neighbours = Ragged(offsets.cumsum(), np.empty(offsets.sum(), np.int32))
+    graphs.link_neighbours(
+        facets, latest[1], earlier, neighbours.offsets.copy(), neighbours.entries
+    )
+    return neighbours
+
+
+def _simple(links: Ragged) -> Ragged:
+    """Each link once in each direction, and no loops. A partitioner may hang on any other graph."""
+    near, far, count = links.rows, links.entries, len(links.offsets) - 1
+    arcs = scipy.sparse.csr_array((near != far, (near, far)), shape=(count, count))
+    edges = arcs + arcs.T
+    edges.eliminate_zeros()
+    return Ragged(edges.indptr.astype(np.int64), edges.indices.astype(np.int32))
+
+
+def _by_coordinates(boxes: Boxes, size: float) -> Indices:
+    everything = Ragged(np.array([0, len(boxes)]), np.arange(len(boxes), dtype=np.int32))
+    tree = bisect(boxes, everything, size, True, Threads())
+    sizes = (tree.stop - tree.start)[tree.is_leaf]
+    labels = np.empty(len(boxes), np.int32)
+    labels[tree.order] = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+    return labels
+
+
+def _ideal_cut(facets: Ragged, dimension: int, size: float) -> float:
+    """The facets on the surfaces of cubes of `size` elements, in a structured mesh."""
+    count = len(facets.offsets) - 1
+    is_simplex = len(facets.entries) == count * (dimension + 1)
+    in_box, in_face = ((2, 1), (6, 2))[dimension // 3] if is_simplex else (1, 1)
+    return count / size * 2 * dimension * in_face * (size / in_box) ** (1 - 1 / dimension)
+
+
+def _cut(neighbours: Ragged, labels: Indices) -> tuple[Indices, Indices]:
+    near, far = np.empty((2, len(neighbours.entries)), np.int32)
+    count = graphs.find_cut(neighbours, labels, near, far)
+    return near[:count], far[:count]
+
+
+def _repair(neighbours: Ragged, labels: Indices, size: float) -> tuple[Indices, int]:
+    """Smooth the cuts, split parts into connected pieces, and merge fragments. Count the cut."""
+    near, far = _cut(neighbours, labels)
+    for _ in range(2 * (size >= _TOOTHED)):
+        graphs.smooth(neighbours, labels, near)
+    pieces = np.empty_like(labels)
+    graphs.label_pieces(neighbours, labels, pieces)
+    near, far = _cut(neighbours, pieces)
+    near, far, sizes = pieces[near], pieces[far], np.bincount(pieces)
+    merged = np.arange(len(sizes), dtype=np.int32)
+    while True:
+        # A fragment joins only a larger piece, so that there are no cycles.
+        rank = sizes * len(sizes) + np.arange(len(sizes))
+        may_join = (sizes[near] < _FRAGMENT * size) & (rank[near] < rank[far])
+        if not may_join.any():
+            return np.unique(merged, return_inverse=True)[1].astype(np.int32)[pieces], len(near)
+        pairs, which = distinct_rows(np.column_stack([near[may_join], far[may_join]]))
+        pairs = pairs[np.lexsort((np.bincount(which), pairs[:, 0]))]
+        pairs = pairs[np.append(pairs[1:, 0] != pairs[:-1, 0], True)]
+        target = np.arange(len(sizes), dtype=np.int32)
+        target[pairs[:, 0]] = pairs[:, 1]
+        while (target != target[target]).any():
+            target = target[target]
+        is_cut = target[near] != target[far]
+        near, far, merged = target[near][is_cut], target[far][is_cut], target[merged]
+        sizes = np.bincount(target, sizes, len(sizes)).astype(np.int64)

@@ -1,0 +1,69 @@
+"""Which subdomains, on all ranks, share each node."""
+
+import numpy as np
+
+from .._core.arrays import Flags, Indices, Ints, Ragged, distinct_rows, entries_of, group
+from .._core.elements import Elements
+from .._core.routes import Route
+from .._linalg.jit import kernel
+
+
+def shared_nodes(elements: Elements, members: Ragged, first: int) -> tuple[Ints, Ints, Flags]:
+    """The interface's nodes, their sharers on all ranks padded with -1, and boundary flags."""
+    nodes = elements.nodes
+    node, sharer = np.empty((2, 2 * len(elements.element_nodes.entries)), np.int32)
+    last = np.full(len(nodes.ids), -1, np.int32)
+    count = _find_sharers(elements.element_nodes, members, nodes.is_exposed, last, node, sharer)
+    claims = np.column_stack([node[:count], sharer[:count] + np.int64(first)])
+    heard, flagged = _hear_from_homes(
+        elements, distinct_rows(claims[nodes.is_exposed[node[:count]]])[0]
+    )
+    node, sharer = distinct_rows(np.concatenate([claims, heard]))[0].T
+
+    shared, starts, counts = np.unique(node, return_index=True, return_counts=True)
+    table = np.full((len(shared), counts.max(initial=1)), -1)
+    table[
+        np.repeat(np.arange(len(shared)), counts), np.arange(len(node)) - np.repeat(starts, counts)
+    ] = sharer
+    shared = shared[counts > 1]
+    return shared, table[counts > 1], nodes.on_boundary[shared] | np.isin(shared, flagged)
+
+
+def _hear_from_homes(elements: Elements, claims: Ints) -> tuple[Ints, Ints]:
+    """Send (node, sharer) claims to the nodes' homes, and get back everyone's.
+
+    Returns:
+        All claims on those nodes, and the nodes that some rank has on the boundary.
+    """
+    nodes, (node, sharer) = elements.nodes, claims.T
+    route = Route.to(elements.comm, nodes.homes[node])
+    arrived = route.send(np.column_stack([nodes.ids[node], node, sharer, nodes.on_boundary[node]]))
+    ids, which = np.unique(arrived[:, 0], return_inverse=True)
+    same_node = group(which, len(ids))
+    asker = np.repeat(np.arange(len(which)), same_node.sizes[which])
+    other = same_node.entries[entries_of(same_node.offsets, which)]
+    answers = np.column_stack([arrived[asker, 1], arrived[other, 2:]])
+    heard = Route.to(elements.comm, route.senders[asker]).send(answers)
+    return heard[:, :2], heard[heard[:, 2] > 0, 0]
+
+
+@kernel
+def _find_sharers(
+    nodes: Ragged, members: Ragged, is_exposed: Flags, last: Indices, node: Indices, sharer: Indices
+) -> int:
+    """List and count the (node, subdomain) pairs of nodes that are, or may be, shared.
+
+    `last` has an entry for each node and starts as -1. A pair can be listed twice.
+    """
+    count = 0
+    for subdomain in range(len(members.offsets) - 1):
+        for m in range(members.offsets[subdomain], members.offsets[subdomain + 1]):
+            element = members.entries[m]
+            for i in range(nodes.offsets[element], nodes.offsets[element + 1]):
+                n = nodes.entries[i]
+                if last[n] != subdomain and (last[n] >= 0 or is_exposed[n]):
+                    node[count], sharer[count] = n, subdomain
+                    node[count + 1], sharer[count + 1] = n, last[n]
+                    count += 1 + (last[n] >= 0)
+                last[n] = subdomain
+    return count

@@ -1,0 +1,115 @@
+"""All of a level that does not depend on values."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._core.arrays import Boxes, Ints, Ragged, group, offsets_of
+from .._core.elements import Elements, Nodes
+from .._core.errors import BDDCError
+from .._core.phases import Team
+from .._core.ranks import collectively
+from .._linalg.bisection import Tree, bisect
+from .._linalg.boxes import enclose
+from .._linalg.fronts import Mesh, Plan, make_plan
+from .grouping import Grouping
+from .interface import Interface
+
+_LEAF_UNKNOWNS = 16
+"""Smaller leaves store a little less, and spend more on bookkeeping."""
+_LARGEST_BLOCK = 12_000
+"""The order of the largest dense matrix. One takes 1.2 GB, and a set-up needs several."""
+
+
+@dataclass(frozen=True)
+class Topology:
+    """Elements in subdomains, the interface between those, and the order of their interiors."""
+
+    number: int
+    """1 is the finest level."""
+    elements: Elements
+    grouping: Grouping
+    boxes: Boxes
+    """Around each subdomain."""
+    interface: Interface
+    plan: Plan
+    has_rows: bool
+    """Whether the plan counts on an assembled matrix."""
+
+    @classmethod
+    def of(
+        cls, number: int, elements: Elements, boxes: Boxes, grouping: Grouping, team: Team
+    ) -> "Topology":
+        """`boxes` are around each element."""
+        with team.turn("Ordering", number), collectively(elements.comm):
+            members = group(grouping.subdomain_of, len(grouping.labels))
+            leaf = _LEAF_UNKNOWNS * len(elements) / max(len(elements.is_free), 1)
+            tree, boxes = bisect(boxes, members, leaf, False, team.threads), enclose(members, boxes)
+        laid_out = _lay_out(number, elements, tree, np.empty(0, np.int64), number == 1, team)
+        return cls(number, elements, grouping, boxes, *laid_out)
+
+    def again(self, extra_corners: Ints, has_rows: bool, team: Team) -> "Topology":
+        """The same subdomains, with some more nodes as corners."""
+        laid_out = _lay_out(
+            self.number, self.elements, self.plan.tree, extra_corners, has_rows, team
+        )
+        return Topology(self.number, self.elements, self.grouping, self.boxes, *laid_out)
+
+    @property
+    def mesh(self) -> Mesh:
+        return Mesh(self.elements.element_nodes, self.elements.node_offsets)
+
+    @property
+    def glob_ids(self) -> Ints:
+        """A glob goes by the id of its first node, which on every level is a node of the mesh."""
+        offsets, nodes = self.interface.nodes
+        return self.elements.nodes.ids[nodes[offsets[:-1]]]
+
+    def coarse_elements(self, counts: Ints, components: np.ndarray) -> Elements:
+        """The subdomains as the next level's elements, with so many dofs on each glob."""
+        interface = self.interface
+        nodes = Nodes(
+            ids=self.glob_ids,
+            homes=interface.owners.astype(np.int32),
+            is_exposed=np.ones(len(counts), bool),
+            on_boundary=interface.on_boundary,
+            is_facet=(interface.sharer_counts == 2) & ~interface.layout.is_corner,
+        )
+        comm, dimension, is_free = (
+            self.elements.comm,
+            self.elements.dimension,
+            np.ones(len(components), bool),
+        )
+        return Elements(
+            comm, dimension, interface.globs, nodes, offsets_of(counts), components, is_free
+        )
+
+
+def _lay_out(
+    number: int, elements: Elements, tree: Tree, extra_corners: Ints, has_rows: bool, team: Team
+) -> tuple[Interface, Plan, bool]:
+    with team.turn("Interface", number):
+        members = Ragged(np.append(0, tree.stop[tree.up == 0]).astype(np.int64), tree.order)
+        interface = Interface(elements, members, extra_corners)
+    with team.phase("Ordering", number), collectively(elements.comm):
+        offsets, nodes = interface.nodes.take(interface.globs.entries)
+        kept_nodes = Ragged(offsets[interface.globs.offsets], nodes)
+        kept = Ragged(
+            interface.layout.torn_offsets, interface.dofs[interface.torn].astype(np.int32)
+        )
+        mesh = Mesh(elements.element_nodes, elements.node_offsets)
+        plan = make_plan(tree, mesh, elements.is_free, kept_nodes, kept, not has_rows, team.threads)
+        jumps = interface.sizes * (interface.sharer_counts - 1) * ~interface.layout.is_corner
+        fronts = plan.fronts["pivots"] + plan.fronts["border"]
+        _check_size(int(max(fronts.max(initial=0), jumps.max(initial=0))))
+    return interface, plan, has_rows
+
+
+def _check_size(order: int) -> None:
+    if order > _LARGEST_BLOCK:
+        raise BDDCError(
+            f"A subdomain is too large: it needs a dense block of {order:,} unknowns "
+            f"({8e-9 * order**2:.1f} GB of memory), and the limit is {_LARGEST_BLOCK:,}. Use "
+            "smaller subdomains with shorter interfaces: see `subdomains`, pc_bddc_subdomain_size "
+            "and pc_bddc_coarsening_ratio."
+        )

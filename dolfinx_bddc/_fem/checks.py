@@ -1,0 +1,124 @@
+"""Checks that a matrix is one we can precondition, and is the one that its form describes.
+
+One product with a random vector tests all entries at once. Everything is relative to the diagonal.
+"""
+
+from mpi4py import MPI
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from .._core.arrays import Flags, Floats, Ints
+from .._core.elements import ElementMatrices, Rows
+from .._core.errors import BDDCError, NumericalError, free_motions_error, not_definite_error
+from .._core.ranks import collectively
+from . import cells
+from .space import Space
+
+_MISMATCH = 1e-9
+"""A larger difference is an error."""
+_ROUNDING = 1e-12
+"""A smaller one is no difference."""
+
+
+class Matrix(Protocol):
+    """It works on owned vectors."""
+
+    rows: Rows
+
+    def diagonal(self) -> Floats: ...
+
+    def multiply(self, x: Floats, transposed: bool = False) -> Floats: ...
+
+
+class Comparison(NamedTuple):
+    place: str | None
+    """Where the matrix and the cells differ, on all ranks, if they do."""
+    is_exact: bool
+    """Whether they agree to rounding."""
+    rows: Ints
+    edits: Floats
+    """What was added to the diagonal of those rows after assembly."""
+
+
+class Probe:
+    """A random vector, and its product with the off-diagonal part of a matrix."""
+
+    def __init__(self, space: Space, matrix: Matrix) -> None:
+        self._space, self.diagonal = space, matrix.diagonal()
+        with np.errstate(all="ignore"):
+            self._roots = np.sqrt(np.abs(self.diagonal))
+            if not 0 < self._roots.min(initial=1) <= self._roots.max(initial=1) < np.inf:
+                self._roots[~np.isfinite(self._roots) | (self._roots == 0)] = 1.0
+            self._x = space.random()
+            self._x /= self._roots
+            self._coupled = matrix.multiply(self._x)
+            self._check_finite()
+            asymmetry = matrix.multiply(self._x, transposed=True)
+            asymmetry -= self._coupled
+            asymmetry /= self._roots
+            self._error = np.abs(asymmetry, out=asymmetry).max(initial=0.0)
+            self._check_symmetric(asymmetry)
+            self._coupled -= np.multiply(self.diagonal, self._x, out=asymmetry)
+        self._check_diagonal()
+
+    def _check_finite(self) -> None:
+        with collectively(self._space.comm):
+            if not (is_finite := np.isfinite(self._coupled)).all():
+                raise NumericalError(
+                    f"The matrix is not finite {self._space.locate(is_finite.argmin())}. Look for "
+                    "NaN or infinite material values, or an inverted cell."
+                )
+
+    def _check_symmetric(self, asymmetry: Floats) -> None:
+        with collectively(self._space.comm):
+            if self._error > _MISMATCH:
+                also = " It is not positive definite either." if self.diagonal.min() <= 0 else ""
+                raise BDDCError(
+                    f"The matrix is not symmetric {self._space.locate(asymmetry.argmax())}.{also} "
+                    "Give the symmetric part of the form as `P`, and use GMRES."
+                )
+
+    def _check_diagonal(self) -> None:
+        space, is_zero = self._space, self.diagonal == 0
+        with collectively(space.comm):
+            if (is_bad := (self.diagonal < 0) | (is_zero & (self._coupled != 0))).any():
+                raise not_definite_error(
+                    f"its diagonal is not positive {space.locate(is_bad.argmax())}"
+                )
+        count = space.comm.allreduce(np.count_nonzero(is_zero))
+        with collectively(space.comm):
+            if is_zero.any():
+                node = is_zero.reshape(-1, space.block_size)[is_zero.argmax() // space.block_size]
+                what = (
+                    "cells of zero stiffness leave nodes unattached"
+                    if node.all()
+                    else "a component of the field has no stiffness"
+                )
+                raise free_motions_error(count, what, space.locate(is_zero.argmax()))
+
+    def uncoupled_rows(self) -> Ints:
+        """Those that look clamped."""
+        sizes = np.abs(self._coupled)
+        return np.flatnonzero(np.divide(sizes, self._roots, out=sizes) < 1e-15)
+
+    def compare(self, matrices: ElementMatrices, is_free: Flags, is_covered: Flags) -> Comparison:
+        """Check the clamped rows, and those for which all cells' matrices are given."""
+        space, comm, owned = self._space, self._space.comm, self._space.owned
+        x = space.spread(self._x)
+        x[~is_free] = 0.0
+        product, diagonal = cells.multiply(space, matrices, x)
+        rows = np.flatnonzero(is_covered[:owned] | ~is_free[:owned])
+        expected = np.where(is_free[rows], product[rows] - diagonal[rows] * self._x[rows], 0.0)
+        errors = np.nan_to_num(
+            np.abs(self._coupled[rows] - expected) / self._roots[rows], nan=np.inf
+        )
+        worst, rank = comm.allreduce((errors.max(initial=self._error), comm.rank), MPI.MAXLOC)
+        place = None
+        if worst > _MISMATCH:
+            place = comm.bcast(
+                space.locate(rows[errors.argmax()]) if rank == comm.rank else None, rank
+            )
+        rows = rows[is_free[rows]]
+        return Comparison(place, worst < _ROUNDING, rows, self.diagonal[rows] - diagonal[rows])

@@ -1,1 +1,0 @@
-"""Compiled loops over flat arrays. Nothing here knows MPI, PETSc or DOLFINx."""

@@ -1,0 +1,1 @@
+"""Compiled dense and sparse linear algebra. It knows nothing of BDDC or MPI."""

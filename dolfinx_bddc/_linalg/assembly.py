@@ -1,0 +1,29 @@
+"""Element matrices as one sparse matrix."""
+
+import numpy as np
+import scipy.sparse
+
+from .._core.arrays import Indices, Ragged, ranges, triangle
+from .._core.elements import ElementMatrices
+from .jit import kernel
+
+
+def assemble(dofs: Ragged, matrices: ElementMatrices, size: int) -> scipy.sparse.coo_array:
+    """With both triangles, and no entry twice."""
+    values = matrices.values[ranges(matrices.starts, triangle(dofs.sizes))]
+    rows, columns = np.empty((2, len(values)), np.int32)
+    _list_entries(dofs, rows, columns)
+    half = scipy.sparse.csr_array((values, (rows, columns)), shape=(size, size))
+    whole = (half + half.T).tocoo()
+    whole.data[whole.row == whole.col] /= 2
+    return whole
+
+
+@kernel
+def _list_entries(dofs: Ragged, rows: Indices, columns: Indices) -> None:
+    count = 0
+    for element in range(len(dofs.offsets) - 1):
+        for i in range(dofs.offsets[element], dofs.offsets[element + 1]):
+            for j in range(i, dofs.offsets[element + 1]):
+                rows[count], columns[count] = dofs.entries[i], dofs.entries[j]
+                count += 1

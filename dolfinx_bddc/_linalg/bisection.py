@@ -1,0 +1,154 @@
+"""Recursive coordinate bisection: it makes subdomains, and orders the elimination within them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.arrays import Boxes, Floats, Indices, Ints, Ragged
+from .._core.threads import Threads
+from .jit import kernel, routine
+from .views import at
+
+_BINS = 2048
+_OFF_GRID = 0.3819660112501051
+"""An irrational shift of the bins, so that rounding never splits a row of a structured mesh."""
+
+
+class Tree(NamedTuple):
+    """A forest in postorder. Vertex `v` holds the elements `order[start[v]:stop[v]]`."""
+
+    order: Indices
+    start: Indices
+    stop: Indices
+    up: Indices
+    """How far on the parent comes, or 0 for a root."""
+    is_leaf: np.ndarray
+
+
+@routine
+def _choose_slabs(boxes: Boxes, start: int, stop: int, parts: float, box: Floats) -> tuple:
+    """The axis that is longest in elements, and how many slabs along it give square parts."""
+    x0 = y0 = z0 = np.float32(np.inf)
+    x1 = y1 = z1 = np.float32(-np.inf)
+    dx = dy = dz = 0.0
+    for e in range(start, stop):
+        b = at(boxes, e, 0)
+        x0, y0, z0 = min(x0, b[0]), min(y0, b[1]), min(z0, b[2])
+        x1, y1, z1 = max(x1, b[3]), max(y1, b[4]), max(z1, b[5])
+        dx, dy, dz = dx + (b[3] - b[0]), dy + (b[4] - b[1]), dz + (b[5] - b[2])
+    box[0], box[1], box[2], box[3], box[4], box[5] = x0, y0, z0, x1, y1, z1
+    axis, longest, volume, dimension = 0, 1.0, 1.0, 0
+    for candidate, widths in enumerate((dx, dy, dz)):
+        length = (box[3 + candidate] - box[candidate]) * (stop - start) / (widths + 1e-30)
+        if length > 1.001:
+            volume, dimension = volume * length, dimension + 1
+        # The margins settle ties the same way in any units.
+        if length > 1.001 * longest:
+            axis, longest = candidate, length
+    slabs = min(longest * (parts / volume) ** (1 / max(dimension, 1)), parts)
+    return axis, max(2, int(slabs + 0.501)), (box[3 + axis] - box[axis]) / longest
+
+
+@routine
+def _choose_cut(
+    boxes: Boxes, start: int, stop: int, axis: int, wanted: int, box: Floats, counts: Ints
+) -> float:
+    """A coordinate that about `wanted` centres lie below. Equal centres stay together."""
+    low, span, bins = box[axis], box[3 + axis] - box[axis], min(4 * (stop - start), _BINS)
+    while True:
+        width = span / (bins - 1)
+        low -= _OFF_GRID * width
+        for i in range(bins + 2):
+            counts[i] = 0
+        scale = 1 / width
+        for e in range(start, stop):
+            b = at(boxes, e, axis)
+            place = (0.5 * (np.float64(b[0]) + b[3]) - low) * scale + 1
+            at(counts, 0)[int(max(0.0, min(place, bins + 1.0)))] += 1
+        below, i = counts[0], 1
+        while i < bins and below + counts[i] <= wanted:
+            below, i = below + counts[i], i + 1
+        low, span = low + (i - 1) * width, width
+        if 10 * counts[i] < stop - start or width < box[6]:
+            return low + width if 2 * (wanted - below) > counts[i] else low
+
+
+@routine
+def _split(boxes: Boxes, order: Indices, start: int, stop: int, axis: int, cut: float) -> int:
+    """Move the elements below the cut to the front, and return where they end."""
+    middle = start
+    for e in range(start, stop):
+        b = at(boxes, e, 0)
+        if 0.5 * (np.float64(b[axis]) + b[axis + 3]) < cut:
+            other = at(boxes, middle, 0)
+            for i in range(6):
+                b[i], other[i] = other[i], b[i]
+            order[e], order[middle] = order[middle], order[e]
+            middle += 1
+    return middle
+
+
+@kernel
+def _bisect(
+    boxes: Boxes,
+    groups: Ints,
+    leaf: float,
+    is_even: bool,
+    tree: Tree,
+    stack: Ints,
+    box: Floats,
+    counts: Ints,
+) -> int:
+    """Fill the tree from its far end, and return where it begins."""
+    vertex = len(tree.start)
+    for g in range(len(groups) - 2, -1, -1):
+        stack[0], stack[1], stack[2], top = groups[g], groups[g + 1], vertex - 1, 3
+        while top:
+            top, vertex = top - 3, vertex - 1
+            start, stop, parent = stack[top], stack[top + 1], stack[top + 2]
+            tree.start[vertex], tree.stop[vertex], tree.up[vertex] = start, stop, parent - vertex
+            tree.is_leaf[vertex] = stop - start < 1.5 * leaf
+            if tree.is_leaf[vertex]:
+                continue
+            axis, slabs, width = _choose_slabs(boxes, start, stop, (stop - start) / leaf, box)
+            slabs = slabs if is_even else 2
+            wanted, middle = max(1, (stop - start) * (slabs // 2) // slabs), start
+            if width > 0:
+                box[6] = 0.02 * width
+                cut = _choose_cut(boxes, start, stop, axis, wanted, box, counts)
+                middle = _split(boxes, tree.order, start, stop, axis, cut)
+            if middle in (start, stop):
+                middle = start + wanted
+            stack[top], stack[top + 1], stack[top + 2] = start, middle, vertex
+            stack[top + 3], stack[top + 4], stack[top + 5] = middle, stop, vertex
+            top += 6
+    return vertex
+
+
+def bisect(boxes: Boxes, groups: Ragged, leaf: float, is_even: bool, threads: Threads) -> Tree:
+    """One tree for each group of elements, with about `leaf` elements in a leaf.
+
+    Unless the leaves must be of even size, each cut goes through the middle.
+    """
+
+    def grow(part: Ints, _: None) -> Tree:
+        offsets = groups.offsets[part[0] : part[-1] + 2] if len(part) else groups.offsets
+        order = groups.entries[offsets[0] : offsets[-1]].copy()
+        room = 2 * len(order)
+        tree = Tree(order, *np.empty((3, room), np.int32), np.empty(room, bool))
+        scratch = np.empty(2 * room + 6, np.int64), np.empty(7), np.empty(_BINS + 2, np.int64)
+        first = _bisect(
+            boxes.take(order, axis=0), offsets - offsets[0], max(leaf, 1.0), is_even, tree, *scratch
+        )
+        start, stop, up, is_leaf = (array[first:] for array in tree[1:])
+        return Tree(order, start + np.int32(offsets[0]), stop + np.int32(offsets[0]), up, is_leaf)
+
+    trees = threads.map(
+        grow, np.arange(len(groups.offsets) - 1), boxes.size, [None] * threads.number
+    )
+    return Tree._make(map(np.concatenate, zip(*trees, strict=True)))
+
+
+def first_vertices(tree: Tree) -> Ints:
+    """Where each tree of a forest starts, and where the last one ends."""
+    return np.append(0, np.flatnonzero(tree.up == 0) + 1)

@@ -1,0 +1,142 @@
+"""The one place that knows how a factor or a matrix is stored for the iteration, and how rounded.
+
+A Cholesky factor U with `pivots` rows of order `size`, whose other rows count as the identity, is
+kept as the inverses of its panels. A solve is then a run of plain products, at the speed of memory.
+Arithmetic is always in double precision. Vectors must be followed by `PADDING` spare entries.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.arrays import Floats, Ints
+from .jit import inline, routine
+from .panels import add_factor_rows, add_rows, dot_factor_rows, dot_rows, store_inverse
+from .pointers import Pointer, after
+from .simd import LANES, load, store
+from .views import at
+
+PADDING = 8
+_MARGIN = 128
+"""Entries before the first block and after the last, which whole vectors may read."""
+
+
+class Blocks(NamedTuple):
+    """One of the two arrays is empty."""
+
+    singles: np.ndarray
+    doubles: Floats
+
+    @classmethod
+    def of(cls, entries: int, is_single: bool) -> "Blocks":
+        room = entries + 2 * _MARGIN
+        return cls(np.zeros(room * is_single, np.float32), np.zeros(room * (not is_single)))
+
+    @property
+    def nbytes(self) -> int:
+        return self.singles.nbytes + self.doubles.nbytes
+
+
+def factor_sizes(pivots: Ints, sizes: Ints) -> Ints:
+    return pivots * sizes - pivots * (pivots - 1) // 2
+
+
+@inline
+def _panel(factor: Pointer, size: int, i: int) -> Pointer:
+    return after(factor, _MARGIN + (i * (2 * size - i + 1) >> 1))
+
+
+@routine
+def _store_factor(u: Floats, factor: Pointer) -> None:
+    pivots, size = u.shape
+    for i in range(0, pivots, LANES):
+        store_inverse(
+            at(u, i, i),
+            u.strides[0] >> 3,
+            min(LANES, pivots - i),
+            size - i,
+            _panel(factor, size, i),
+        )
+
+
+@inline
+def store_factor(u: Floats, blocks: Blocks, start: int) -> None:
+    """Keep the rows that `eliminate` has made."""
+    if len(blocks.singles):
+        _store_factor(u, at(blocks.singles, start))
+    else:
+        _store_factor(u, at(blocks.doubles, start))
+
+
+@routine
+def _forward(factor: Pointer, pivots: int, size: int, x: Pointer) -> None:
+    for i in range(0, pivots, LANES):
+        rest = after(x, i)
+        add_factor_rows(_panel(factor, size, i), min(LANES, pivots - i), size - i, rest, rest)
+
+
+@inline
+def forward(blocks: Blocks, start: int, pivots: int, size: int, x: Pointer) -> None:
+    """`x = U⁻ᵀ x`."""
+    if len(blocks.singles):
+        _forward(at(blocks.singles, start), pivots, size, x)
+    else:
+        _forward(at(blocks.doubles, start), pivots, size, x)
+
+
+@routine
+def _backward(factor: Pointer, pivots: int, size: int, x: Pointer) -> None:
+    for i in range((pivots - 1) & -LANES, -1, -LANES):
+        rest = after(x, i)
+        dot_factor_rows(_panel(factor, size, i), min(LANES, pivots - i), size - i, rest, rest)
+
+
+@inline
+def backward(blocks: Blocks, start: int, pivots: int, size: int, x: Pointer) -> None:
+    """`x = U⁻¹ x`."""
+    if len(blocks.singles):
+        _backward(at(blocks.singles, start), pivots, size, x)
+    else:
+        _backward(at(blocks.doubles, start), pivots, size, x)
+
+
+@routine
+def _store_matrix(a: Floats, stored: Pointer) -> None:
+    rows, columns = a.shape
+    for first in range(0, rows, LANES):
+        for j in range(0, columns, LANES):
+            width = min(LANES, columns - j)
+            for i in range(first, min(first + LANES, rows)):
+                store(load(at(a, i, j), 0, width), stored, 0, width)
+                stored = after(stored, width)
+
+
+@inline
+def store_matrix(a: Floats, blocks: Blocks, start: int) -> None:
+    if len(blocks.singles):
+        _store_matrix(a, at(blocks.singles, start + _MARGIN))
+    else:
+        _store_matrix(a, at(blocks.doubles, start + _MARGIN))
+
+
+@routine
+def _multiply(
+    a: Pointer, rows: int, columns: int, x: Pointer, y: Pointer, transposed: bool
+) -> None:
+    for i in range(0, rows, LANES):
+        panel, count = after(a, i * columns), min(LANES, rows - i)
+        if transposed:
+            add_rows(panel, count, columns, after(x, i), y)
+        else:
+            dot_rows(panel, count, columns, x, after(y, i))
+
+
+@inline
+def multiply(
+    blocks: Blocks, start: int, rows: int, columns: int, x: Pointer, y: Pointer, transposed: bool
+) -> None:
+    """`y = A x`, or if `transposed`, `y += Aᵀ x`."""
+    if len(blocks.singles):
+        _multiply(at(blocks.singles, start + _MARGIN), rows, columns, x, y, transposed)
+    else:
+        _multiply(at(blocks.doubles, start + _MARGIN), rows, columns, x, y, transposed)

@@ -1,0 +1,28 @@
+"""Bounding boxes."""
+
+import numpy as np
+
+from .._core.arrays import Boxes, Ragged
+from .jit import kernel
+from .views import at
+
+
+def enclose(members: Ragged, corners: np.ndarray) -> Boxes:
+    """The box around each row of members, which are rows of `corners`: points or boxes."""
+    boxes = np.empty((len(members.offsets) - 1, 6), np.float32)
+    _enclose(members, corners, corners.shape[1] - 3, boxes)
+    return boxes
+
+
+@kernel
+def _enclose(members: Ragged, corners: np.ndarray, high_column: int, boxes: Boxes) -> None:
+    for row in range(len(boxes)):
+        x0 = y0 = z0 = np.float32(np.inf)
+        x1 = y1 = z1 = np.float32(-np.inf)
+        for i in range(members.offsets[row], members.offsets[row + 1]):
+            low = at(corners, members.entries[i], 0)
+            high = at(corners, members.entries[i], high_column)
+            x0, y0, z0 = min(x0, low[0]), min(y0, low[1]), min(z0, low[2])
+            x1, y1, z1 = max(x1, high[0]), max(y1, high[1]), max(z1, high[2])
+        box = at(boxes, row, 0)
+        box[0], box[1], box[2], box[3], box[4], box[5] = x0, y0, z0, x1, y1, z1

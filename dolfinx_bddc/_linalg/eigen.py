@@ -1,0 +1,175 @@
+"""The lowest eigenpairs of a small positive semidefinite matrix.
+
+The steps are LAPACK's: Householder reflections to a tridiagonal matrix, bisection, and inverse
+iteration. But each vector lane works on its own eigenvalue, and nothing is called for each column.
+`benchmarks/libraries.py` times the two: at the orders that occur here, this is several times faster.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.arrays import Floats
+from .dense import assign, clear
+from .jit import inline, routine
+from .pointers import Pointer
+from .simd import LANES, counting, fma, if_less, load_whole, root, splat, store_whole, total
+from .vectors import clear_padded
+from .views import at, block, take
+
+_SMALLEST = 1e-18
+"""Relative to the norm. A lower eigenvalue, or a negative one, comes out as about this."""
+_BELOW = 1e-14
+"""Inverse iteration aims this far below an eigenvalue, so that it favours none of a cluster."""
+
+
+class Tridiagonal(NamedTuple):
+    """A = Q T Qᵀ."""
+
+    reflections: Floats
+    """Q is the product of I − v vᵀ for the rows v."""
+    diagonal: Pointer
+    beside: Pointer
+    """The entries left of the diagonal, of which the first is 0."""
+    norm: float
+    """An upper bound. It is not finite if A is not."""
+
+
+@inline
+def _padded(size: int) -> int:
+    return size + LANES - 1 & -LANES
+
+
+@routine
+def tridiagonalise(matrix: Floats, free: Pointer) -> tuple[Tridiagonal, Pointer]:
+    """Reduce a matrix with both triangles. Also return what is left of the workspace."""
+    size, width = len(matrix), _padded(len(matrix))
+    a, free = take(free, size, width)
+    rows, free = take(free, 5, width + 1)
+    clear(rows)
+    clear(a)
+    assign(matrix, a)
+    diagonal, beside, v, w, new = (
+        at(rows, 0, 0),
+        at(rows, 1, 0),
+        at(rows, 2, 0),
+        at(rows, 3, 0),
+        at(rows, 4, 0),
+    )
+    norm = 0.0
+    for k in range(size):
+        # The last reflection is still due: it changes `a` by −(v wᵀ + w vᵀ). `u` is the next.
+        u, start, squares = at(a, k, 0), k & -LANES, splat(0.0)
+        diagonal[k] = u[k] - 2 * v[k] * w[k]
+        clear_padded(start, u)
+        for j in range(start, width, LANES):
+            entries = (
+                load_whole(u, j) - splat(v[k]) * load_whole(w, j) - splat(w[k]) * load_whole(v, j)
+            )
+            entries = if_less(splat(k - j), counting(), entries, splat(0.0))
+            store_whole(entries, u, j)
+            squares = fma(entries, entries, squares)
+        length, scale = np.sqrt(total(squares)), 0.0
+        norm += abs(diagonal[k]) + 2 * length
+        if length > 1e-140:
+            beside[k + 1] = -length if u[k + 1] > 0 else length
+            scale = 1 / np.sqrt(length * (length + abs(u[k + 1])))
+            u[k + 1] -= beside[k + 1]
+        energy = splat(0.0)
+        for j in range(k + 1 & -LANES, width, LANES):
+            vs, ws, product = load_whole(v, j), load_whole(w, j), splat(0.0)
+            for i in range(k + 1, size):
+                entries = load_whole(at(a, i, 0), j) - fma(splat(v[i]), ws, splat(w[i]) * vs)
+                store_whole(entries, at(a, i, 0), j)
+                product = fma(splat(u[i]), entries, product)
+            store_whole(product, new, j)
+            energy = fma(product, load_whole(u, j), energy)
+        half = splat(0.5 * scale * scale * total(energy))
+        for j in range(k + 1 & -LANES, width, LANES):
+            us = splat(scale) * load_whole(u, j)
+            store_whole(us, u, j)
+            store_whole(splat(scale) * load_whole(new, j) - half * us, w, j)
+        v = u
+    return Tridiagonal(block(a, 0, 0, size, size), diagonal, beside, norm), free
+
+
+@routine
+def find_eigenvalues(t: Tridiagonal, least: int, limit: float, steps: int, values: Pointer) -> None:
+    """Fill `values`, ascending, with at least `least` eigenvalues and up to the first above `limit`.
+
+    Each of the `steps` halves the error of their logarithms, which starts at about 40.
+    """
+    size = len(t.reflections)
+    for first in range(0, size, LANES):
+        if first >= max(least, 1) and values[first - 1] > limit:
+            return
+        low, high = splat(_SMALLEST * t.norm + 1e-150), splat(t.norm + 1e-150)
+        for _ in range(steps):
+            # By Sylvester's law, the negative pivots of T − σ count the eigenvalues below σ.
+            middle, pivot, below = root(low * high), splat(1.0), splat(0.0)
+            for i in range(size):
+                pivot = splat(t.diagonal[i]) - middle - splat(t.beside[i] ** 2 + 1e-300) / pivot
+                below = if_less(pivot, splat(0.0), below + splat(1.0), below)
+            wanted = counting() + splat(first)
+            low, high = if_less(wanted, below, low, middle), if_less(wanted, below, middle, high)
+        store_whole(root(low * high), values, first)
+
+
+@routine
+def _orthonormalise_columns(x: Floats, count: int) -> None:
+    for c in range(count):
+        squares = 0.0
+        for i in range(len(x)):
+            squares += at(x, i, 0)[c] ** 2
+        for j in range(c + 1 & -LANES, count, LANES):
+            products = splat(0.0)
+            for i in range(len(x)):
+                products = fma(splat(at(x, i, 0)[c]), load_whole(at(x, i, 0), j), products)
+            shares = if_less(splat(c - j), counting(), products / splat(-squares), splat(0.0))
+            for i in range(len(x)):
+                row = at(x, i, 0)
+                store_whole(fma(splat(row[c]), shares, load_whole(row, j)), row, j)
+        scale = 1 / np.sqrt(squares)
+        for i in range(len(x)):
+            at(x, i, 0)[c] *= scale
+
+
+@routine
+def find_eigenvectors(
+    t: Tridiagonal, values: Pointer, count: int, free: Pointer
+) -> tuple[Floats, Pointer]:
+    """The eigenvectors of the first `values` as columns, and what is left of the workspace."""
+    size, width = len(t.reflections), _padded(count)
+    x, free = take(free, size, width)
+    reciprocals = take(free, size, LANES)[0]
+    for i in range(size):
+        for j in range(count):
+            at(x, i, 0)[j] = ((i + 1) * (i + 31 * j + 7) * (j + 3) * 2654435761 >> 8 & 1023) - 511.5
+        for j in range(count, width):
+            at(x, i, 0)[j] = 0.0
+    tiny = splat(_SMALLEST * t.norm + 1e-150)
+    for _ in range(3):
+        for j in range(0, count, LANES):
+            shift = load_whole(values, j) - splat(_BELOW * t.norm)
+            reciprocal = y = splat(0.0)
+            for i in range(size):
+                multiplier = splat(t.beside[i]) * reciprocal
+                pivot = splat(t.diagonal[i]) - shift - multiplier * splat(t.beside[i])
+                reciprocal = splat(1.0) / if_less(pivot * pivot, tiny * tiny, tiny, pivot)
+                y = load_whole(at(x, i, 0), j) - multiplier * y
+                store_whole(y, at(x, i, 0), j)
+                store_whole(reciprocal, at(reciprocals, i, 0), 0)
+            for i in range(size - 1, -1, -1):
+                y = load_whole(at(x, i, 0), j) - splat(t.beside[i + 1]) * y
+                y = y * load_whole(at(reciprocals, i, 0), 0)
+                store_whole(y, at(x, i, 0), j)
+        _orthonormalise_columns(x, count)
+    for j in range(0, count, LANES):
+        for k in range(size - 2, -1, -1):
+            v, products = at(t.reflections, k, 0), splat(0.0)
+            for i in range(k + 1, size):
+                products = fma(splat(v[i]), load_whole(at(x, i, 0), j), products)
+            for i in range(k + 1, size):
+                row = at(x, i, 0)
+                store_whole(fma(splat(-v[i]), products, load_whole(row, j)), row, j)
+    return block(x, 0, 0, size, count), free

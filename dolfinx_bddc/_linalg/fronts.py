@@ -1,0 +1,370 @@
+"""The symbolic half of sparse elimination: which unknowns each dense front holds.
+
+Each *group* of elements has unknowns that are *kept*, and eliminates the others, by nested
+dissection. A front is a vertex of the group's bisection tree. Its *pivots* are the unknowns that
+belong to its elements alone, and to neither child's alone. Its *border* is the other unknowns of its
+elements that are left, in the order of elimination, so that the kept ones come last.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.arrays import Flags, Indices, Ints, Ragged, offsets_of
+from .._core.threads import Threads
+from .bisection import Tree, first_vertices
+from .blocks import PADDING
+from .jit import inline, kernel, routine
+from .pointers import Pointer, after
+from .subsets import include
+from .views import at
+
+FRONT = np.dtype(
+    [
+        ("first", np.int32),  # Its first pivot, among the group's eliminated unknowns.
+        ("pivots", np.int32),
+        ("border", np.int32),
+        ("stored", np.int32),  # The border's columns that the factor has.
+        ("left", np.int32),  # Its first child, or -1. The second comes just before it.
+        (
+            "subset",
+            np.int32,
+        ),  # Where the bits lie that tell its border among its parent's unknowns.
+        ("vector", np.int32),  # Where its part of a solve lies in the scratch.
+        ("by_depth", np.int32),  # The front in this place, if the deepest came first.
+        ("factor", np.int64),  # Where its rows start, in the group's factor.
+    ]
+)
+
+
+class Mesh(NamedTuple):
+    """The way from an element to its dofs."""
+
+    element_nodes: Ragged
+    node_offsets: Ints
+
+
+class Plan(NamedTuple):
+    """It depends on topology alone, and serves every elimination."""
+
+    tree: Tree
+    first_fronts: Ints
+    fronts: np.ndarray
+    dofs: Ragged
+    """Each group's eliminated dofs, in order."""
+    kept: Ragged
+    rim: Ragged
+    """Each group's elements that have kept unknowns."""
+    rim_offsets: Ints
+    rim_places: np.ndarray
+    """For each dof of each of those, its place among the group's kept unknowns, or -1."""
+    subset_offsets: Ints
+    subsets: np.ndarray
+    factor_offsets: Ints
+
+
+class _Nodes(NamedTuple):
+    """A group's nodes by *rank*: the eliminated in order, then the kept."""
+
+    rank_of: Pointer
+    """Of each node of the mesh, plus 1. It is 0 outside the group."""
+    ranked: Pointer
+    before: Pointer
+    """The unknowns of all lower ranks."""
+    ends: Pointer
+    """The rank at which each front's pivots end."""
+
+
+@routine
+def _rank(tree: Tree, first: int, stop: int, elements: Ragged, nodes: _Nodes, free: Pointer) -> int:
+    """Rank and count the nodes that are not marked as kept, each at the lowest front that has it."""
+    count, seen, entries = 0, free, at(elements.entries, 0)
+    for f in range(first, stop):
+        nodes.ends[f - first] = 0
+        for place in range(tree.start[f], tree.stop[f] if tree.is_leaf[f] else 0):
+            element = tree.order[place]
+            for i in range(elements.offsets[element], elements.offsets[element + 1]):
+                mark = nodes.rank_of[entries[i]]
+                if mark == 0:
+                    seen[2 * count], seen[2 * count + 1] = entries[i], f
+                    count += 1
+                    nodes.rank_of[entries[i]] = count
+                elif mark > 0:
+                    home = seen[2 * mark - 1]
+                    while at(tree.stop, 0)[home] <= place:
+                        home += at(tree.up, 0)[home]
+                    seen[2 * mark - 1] = home
+    for k in range(count):
+        nodes.ends[seen[2 * k + 1] - first] += 1
+    total = 0
+    for f in range(stop - first):
+        total, nodes.ends[f] = total + nodes.ends[f], total
+    for k in range(count):
+        node, home = seen[2 * k], seen[2 * k + 1] - first
+        nodes.ranked[nodes.ends[home]] = node
+        nodes.ends[home] += 1
+        nodes.rank_of[node] = nodes.ends[home]
+    return count
+
+
+@inline
+def _insert(border: Pointer, count: int, rank: int) -> None:
+    while count > 0 and border[count - 1] > rank:
+        border[count] = border[count - 1]
+        count -= 1
+    border[count] = rank
+
+
+@inline
+def _merge(
+    left: Pointer, lefts: int, right: Pointer, rights: int, least: int, union: Pointer
+) -> int:
+    """The union of two ascending lists, from `least` up."""
+    i = j = count = 0
+    while i < lefts or j < rights:
+        a = left[i] if i < lefts else 1 << 31
+        b = right[j] if j < rights else 1 << 31
+        union[count] = min(a, b)
+        count += min(a, b) >= least
+        i, j = i + (a <= b), j + (b <= a)
+    return count
+
+
+@routine
+def _find_borders(
+    tree: Tree,
+    first: int,
+    fronts: np.ndarray,
+    elements: Ragged,
+    nodes: _Nodes,
+    counts: tuple[int, int],
+    subsets: Pointer,
+    free: Pointer,
+) -> int:
+    """Fill a group's fronts, given its count of eliminated nodes and of all. Count the subsets' bytes."""
+    (eliminated, count), before, entries, end = counts, nodes.before, at(elements.entries, 0), 0
+    marks, places, starts = free, after(free, count), after(free, 2 * count)
+    borders = after(starts, len(fronts) + 1)
+    for rank in range(count):
+        marks[rank] = -1
+    starts[0] = 0
+    for f in range(len(fronts)):
+        low, least = nodes.ends[f - 1] if f else 0, nodes.ends[f]
+        border, size = after(borders, starts[f]), 0
+        if tree.is_leaf[first + f]:
+            fronts[f].left = -1
+            for place in range(tree.start[first + f], tree.stop[first + f]):
+                element = tree.order[place]
+                for i in range(elements.offsets[element], elements.offsets[element + 1]):
+                    rank = nodes.rank_of[entries[i]] - 1
+                    if rank >= least and marks[rank] != f:
+                        marks[rank] = f
+                        _insert(border, size, rank)
+                        size += 1
+        else:
+            left = fronts[f].left
+            lefts, rights = starts[left + 1] - starts[left], starts[f] - starts[f - 1]
+            size = _merge(
+                after(borders, starts[left]),
+                lefts,
+                after(borders, starts[f - 1]),
+                rights,
+                least,
+                border,
+            )
+        starts[f + 1] = starts[f] + size
+        front, pivots = fronts[f], before[least] - before[low]
+        front.first, front.pivots, order, inner = before[low], pivots, pivots, pivots
+        for rank in range(low, least):
+            places[rank] = before[rank] - before[low]
+        for i in range(size):
+            places[border[i]] = order
+            order += before[border[i] + 1] - before[border[i]]
+            inner = order if border[i] < eliminated else inner
+        front.border, front.stored = order - pivots, inner - pivots
+        for turn in range(0 if tree.is_leaf[first + f] else 2):
+            child, subset = f - 1 if turn else front.left, after(subsets, end)
+            fronts[child].subset, end = end, end + (order + 7 >> 3)
+            for i in range(order + 7 >> 3):
+                subset[i] = 0
+            for i in range(starts[child], starts[child + 1]):
+                for k in range(before[borders[i] + 1] - before[borders[i]]):
+                    include(subset, places[borders[i]] + k)
+        if tree.up[first + f] > 1:
+            fronts[f + tree.up[first + f]].left = f
+    return end
+
+
+@routine
+def _lay_out(fronts: np.ndarray, stores_kept: bool) -> int:
+    """Give each front its places in the factor and the scratch, and return the factor's size."""
+    end = len(fronts) - 1
+    fronts[end].by_depth = end
+    for place in range(len(fronts) - 1, -1, -1):
+        f = fronts[place].by_depth
+        if fronts[f].left >= 0:
+            end -= 2
+            fronts[end].by_depth, fronts[end + 1].by_depth = fronts[f].left, f - 1
+    factor = vector = 0
+    for place in range(len(fronts)):
+        front = fronts[fronts[place].by_depth]
+        front.stored = front.border if stores_kept else front.stored
+        front.factor, front.vector = factor, vector
+        factor += front.pivots * (2 * front.stored + front.pivots + 1) >> 1
+        vector += front.pivots + front.stored + PADDING - 1 & -PADDING
+    return factor
+
+
+@routine
+def _list_rim(
+    elements: Indices,
+    mesh: Mesh,
+    is_free: Flags,
+    nodes: _Nodes,
+    eliminated: int,
+    rim: Pointer,
+    places: Pointer,
+) -> tuple[int, int]:
+    """Return how many elements and places were listed."""
+    (offsets, entries), count, end = mesh.element_nodes, 0, 0
+    for element in elements:
+        highest = 0
+        for i in range(offsets[element], offsets[element + 1]):
+            highest = max(highest, nodes.rank_of[at(entries, i)[0]])
+        if highest > eliminated:
+            rim[count], count = element, count + 1
+            for node in entries[offsets[element] : offsets[element + 1]]:
+                place = nodes.before[nodes.rank_of[node] - 1] - nodes.before[eliminated]
+                for dof in range(mesh.node_offsets[node], mesh.node_offsets[node + 1]):
+                    places[end] = place if is_free[dof] and nodes.rank_of[node] > eliminated else -1
+                    place, end = place + is_free[dof], end + 1
+    return count, end
+
+
+class _Given(NamedTuple):
+    tree: Tree
+    first_fronts: Ints
+    mesh: Mesh
+    is_free: Flags
+    kept_nodes: Ragged
+    stores_kept: bool
+
+
+class _Found(NamedTuple):
+    """For some groups, one after the other."""
+
+    dofs: Indices
+    rim: Indices
+    rim_places: np.ndarray
+    subsets: np.ndarray
+
+
+@kernel
+def _plan_groups(
+    given: _Given,
+    groups: Ints,
+    fronts: np.ndarray,
+    found: _Found,
+    sizes: Ints,
+    rank_of: Indices,
+    work: Indices,
+) -> None:
+    """A group's row of `sizes` gets those of what is found, and of its factor."""
+    tree, mesh, is_free, room = given.tree, given.mesh, given.is_free, len(work) // 8
+    nodes, free = (
+        _Nodes(at(rank_of, 0), at(work, 0), at(work, room), at(work, 2 * room)),
+        at(work, 3 * room),
+    )
+    dofs, rim, places, subsets = (
+        at(found.dofs, 0),
+        at(found.rim, 0),
+        at(found.rim_places, 0),
+        at(found.subsets, 0),
+    )
+    for k, g in enumerate(groups):
+        first, stop, size = given.first_fronts[g], given.first_fronts[g + 1], at(sizes, k, 0)
+        kept = given.kept_nodes.entries[
+            given.kept_nodes.offsets[g] : given.kept_nodes.offsets[g + 1]
+        ]
+        for node in kept:
+            rank_of[node] = -1
+        eliminated = _rank(tree, first, stop, mesh.element_nodes, nodes, free)
+        for i, node in enumerate(kept):
+            nodes.ranked[eliminated + i], rank_of[node] = node, eliminated + i + 1
+        count, unknowns = eliminated + len(kept), 0
+        for rank in range(count):
+            nodes.before[rank], node = unknowns, nodes.ranked[rank]
+            for dof in range(mesh.node_offsets[node], mesh.node_offsets[node + 1]):
+                if rank < eliminated and is_free[dof]:
+                    dofs[unknowns] = dof
+                unknowns += is_free[dof]
+        nodes.before[count], own = unknowns, fronts[first:stop]
+        elements = tree.order[tree.start[stop - 1] : tree.stop[stop - 1]]
+        size[0], (size[1], size[2]) = (
+            nodes.before[eliminated],
+            _list_rim(elements, mesh, is_free, nodes, eliminated, rim, places),
+        )
+        size[3] = _find_borders(
+            tree, first, own, mesh.element_nodes, nodes, (eliminated, count), subsets, free
+        )
+        size[4] = _lay_out(own, given.stores_kept)
+        dofs, rim, places, subsets = (
+            after(dofs, size[0]),
+            after(rim, size[1]),
+            after(places, size[2]),
+            after(subsets, size[3]),
+        )
+        for rank in range(count):
+            rank_of[nodes.ranked[rank]] = 0
+
+
+def make_plan(
+    tree: Tree,
+    mesh: Mesh,
+    is_free: Flags,
+    kept_nodes: Ragged,
+    kept: Ragged,
+    stores_kept: bool,
+    threads: Threads,
+) -> Plan:
+    """`kept` lists the free dofs of `kept_nodes`, at most 32,767 for each group.
+
+    `stores_kept` gives the factor their columns.
+    """
+    first_fronts, fronts = first_vertices(tree), np.empty(len(tree.up), FRONT)
+    given = _Given(tree, first_fronts, mesh, is_free, kept_nodes, stores_kept)
+    # No front has more nodes than its elements, counted one by one.
+    most_nodes = int(mesh.element_nodes.sizes.max(initial=1))
+    most_dofs = int(np.diff(mesh.node_offsets).max(initial=0))
+    bounds = np.diff(offsets_of(tree.stop - tree.start)[first_fronts]) * most_nodes
+
+    def plan_part(groups: Ints, scratch: tuple[Indices, Indices]) -> list[np.ndarray]:
+        room, sizes = bounds[groups].sum() * (most_dofs + 1), np.empty((len(groups), 5), np.int64)
+        lists = np.empty(len(is_free), np.int32), np.empty(len(tree.order), np.int32)
+        found = _Found(*lists, np.empty(room, np.int16), np.empty(room, np.uint8))
+        _plan_groups(given, groups, fronts, found, sizes, *scratch)
+        return [
+            *(array[:size] for array, size in zip(found, sizes.sum(axis=0), strict=False)),
+            sizes,
+        ]
+
+    room = 8 * (bounds.max(initial=0) + 2)
+    scratch = threads.scratch(
+        lambda: (np.zeros(len(mesh.node_offsets), np.int32), np.empty(room, np.int32))
+    )
+    parts = threads.map(plan_part, np.arange(len(bounds)), bounds.sum(), scratch)
+    dofs, rim, places, subsets, sizes = map(np.concatenate, zip(*parts, strict=True))
+    offsets = [offsets_of(column) for column in sizes.T]
+    return Plan(
+        tree,
+        first_fronts,
+        fronts,
+        Ragged(offsets[0], dofs),
+        kept,
+        Ragged(offsets[1], rim),
+        offsets[2],
+        places,
+        offsets[3],
+        subsets,
+        offsets[4],
+    )

@@ -1,0 +1,391 @@
+"""The numerical half of sparse elimination, by the multifrontal method.
+
+With I a group's eliminated unknowns and K its kept ones, this finds A_II = UᵀU and the Schur
+complement S = A_KK − A_KI A_II⁻¹ A_IK. If A comes as assembled rows, A_IK is copied from them as the
+*coupling*, which is much sparser than the factor's columns for K would be.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.arrays import Floats, Indices, Ints, row_sums
+from .._core.elements import Csr, ElementMatrices, Rows
+from .blocks import Blocks, store_factor
+from .dense import clear_upper, eliminate
+from .fronts import Mesh, Plan
+from .jit import inline, kernel, routine
+from .pointers import Pointer, after, prefetch
+from .subsets import add_to_submatrix, contains
+from .symmetric import Upper, assign, packed, row, trailing, upper
+from .views import at, block, take, workspace
+
+_FOREIGN, _GONE, _FIRST = range(3)
+"""A dof's place in the front in hand: none, none since it is eliminated, or this plus its index."""
+DONE, NOT_DEFINITE, FOREIGN_ENTRY = range(3)
+
+
+class Operator(NamedTuple):
+    mesh: Mesh
+    matrices: ElementMatrices
+    rows: Rows
+    """If there are any, the elements only supply A_KK."""
+    springs: Floats
+    """Added to the diagonal of A_II, by dof. It may be empty."""
+    kept_springs: Floats
+    """Added to that of A_KK, in the order of `Plan.kept`."""
+
+
+class Coupling(NamedTuple):
+    """Entries of A_IK, front by front."""
+
+    spans: Indices
+    """Where each front's entries start and stop, among its group's."""
+    places: np.ndarray
+    """For each entry, its pivot in the front, plus 65,536 times its kept unknown."""
+    values: Floats
+
+
+class Results(NamedTuple):
+    factor: Blocks
+    schur_starts: Ints
+    schur: Floats
+    """Packed."""
+    smallest_pivots: Floats
+
+
+class Scratch(NamedTuple):
+    places: Indices
+    """By dof."""
+    borders: Indices
+    """The dofs in the border of each front of a group."""
+    starts: Ints
+    """Where each front's border lies, and where its matrix does."""
+    integers: Ints
+    matrices: Floats
+    """A stack: a front's matrix lies past its parent's, and past its elder sibling's."""
+
+    @classmethod
+    def of(cls, plan: Plan, dofs: int, element_size: int) -> "Scratch":
+        borders = plan.fronts["border"].astype(int)
+        orders, most_fronts = (
+            plan.fronts["pivots"] + borders,
+            np.diff(plan.first_fronts).max(initial=0),
+        )
+        entries = row_sums(plan.first_fronts, (orders + 18) ** 2).max(initial=0)
+        return cls(
+            np.zeros(dofs + 1, np.int32),
+            np.empty(row_sums(plan.first_fronts, borders).max(initial=0) + 1, np.int32),
+            np.empty((2, most_fronts), np.int64),
+            np.empty(2 * max(orders.max(initial=0), element_size) + 8, np.int64),
+            workspace(entries + 8),
+        )
+
+
+@inline
+def _matrix(size: int, start: Pointer) -> tuple[Floats, Pointer]:
+    """Each row is followed by at least two spare entries, and is padded to whole vectors."""
+    return take(start, size, size + 9 & -8)
+
+
+@routine
+def _prepare(
+    fronts: np.ndarray, dofs: Pointer, kept: Pointer, subsets: Pointer, scratch: Scratch
+) -> None:
+    """From the root down, list the fronts' borders and find places for their matrices."""
+    borders, lists, matrices = (
+        at(scratch.borders, 0),
+        at(scratch.starts, 0, 0),
+        at(scratch.starts, 1, 0),
+    )
+    end = fronts[len(fronts) - 1].border
+    lists[len(fronts) - 1], matrices[len(fronts) - 1] = 0, 8
+    for i in range(end):
+        borders[i] = kept[i]
+    for f in range(len(fronts) - 1, -1, -1):
+        pivots, border, left = fronts[f].pivots, fronts[f].border, fronts[f].left
+        own, rest, size, start = (
+            after(dofs, fronts[f].first),
+            after(borders, lists[f]),
+            pivots + border,
+            matrices[f],
+        )
+        for turn in range(2 if left >= 0 else 0):
+            child = f - 1 if turn else left
+            start += size * (size + 9 & -8 | 8)
+            lists[child], matrices[child], size = (
+                end,
+                start,
+                fronts[child].pivots + fronts[child].border,
+            )
+            subset = after(subsets, fronts[child].subset)
+            for i in range(pivots + border):
+                borders[end] = own[i] if i < pivots else rest[i - pivots]
+                end += contains(subset, i)
+
+
+@inline
+def _add_listed(a: Floats, matrix: Upper, count: int, listed: Pointer) -> None:
+    """Add the entries of an element between some of its dofs, listed each with its place."""
+    for i in range(count):
+        source, place = row(matrix, listed[2 * i]), listed[2 * i + 1]
+        for j in range(i, count):
+            other = listed[2 * j + 1]
+            at(a, min(place, other), 0)[max(place, other)] += source[listed[2 * j]]
+
+
+@routine
+def _add_elements(
+    a: Floats,
+    mesh: Mesh,
+    matrices: ElementMatrices,
+    elements: Indices,
+    places: Pointer,
+    listed: Pointer,
+) -> None:
+    (offsets, nodes), node_offsets = mesh.element_nodes, at(mesh.node_offsets, 0)
+    for element in elements:
+        size = count = 0
+        for node in nodes[offsets[element] : offsets[element + 1]]:
+            for dof in range(node_offsets[node], node_offsets[node + 1]):
+                listed[2 * count], listed[2 * count + 1] = size, places[dof] - _FIRST
+                size, count = size + 1, count + (places[dof] >= _FIRST)
+        _add_listed(a, packed(at(matrices.values, matrices.starts[element]), size), count, listed)
+
+
+@routine
+def _add_rim(
+    a: Floats, rim: Indices, places: Pointer, size: int, matrices: ElementMatrices, listed: Pointer
+) -> None:
+    """Add A_KK, from elements of one size."""
+    for element in rim:
+        count = 0
+        for i in range(size):
+            listed[2 * count], listed[2 * count + 1] = i, places[i]
+            count += places[i] >= 0
+        _add_listed(a, packed(at(matrices.values, matrices.starts[element]), size), count, listed)
+        places = after(places, size)
+
+
+@inline
+def _place_row(
+    csr: Csr, dof: int, places: Pointer, dof_of: Pointer, is_own: bool, target: Pointer
+) -> int:
+    """Write a row's entries, those without a place in front of it, and return the highest place.
+
+    The result is -1 if an entry is foreign.
+    """
+    columns, values, (start, stop) = (
+        at(csr.columns, 0),
+        at(csr.values, 0),
+        (at(csr.offsets, dof)[0], at(csr.offsets, dof)[1]),
+    )
+    lowest, highest, shifted = _FIRST, 0, after(target, -_FIRST)
+    for k in range(start, stop):
+        place = places[columns[k] if is_own else dof_of[columns[k]]]
+        shifted[place], lowest, highest = values[k], min(lowest, place), max(highest, place)
+    for k in range(start, stop if lowest == _FOREIGN else 0):
+        if places[columns[k] if is_own else dof_of[columns[k]]] == _FOREIGN and values[k] != 0:
+            return -1
+    return highest
+
+
+@routine
+def _place_rows(
+    first_row: Pointer,
+    step: int,
+    rows: Rows,
+    dofs: Indices,
+    count: int,
+    inner: int,
+    places: Pointer,
+    coupled: Pointer,
+) -> int:
+    """List and count the rows that reach past the first `inner` columns, or return -1.
+
+    `dofs` are the pivots, and then those that are soon to come, whose rows are asked for.
+    """
+    found, dof_of = 0, at(rows.foreign_dofs, 0)
+    for i in range(count):
+        prefetch(at(rows.own.offsets, dofs[min(i + 48, len(dofs) - 1)]))
+        soon = at(rows.own.offsets, dofs[min(i + 24, len(dofs) - 1)])
+        for k in range(soon[0], soon[1] + 7, 8):
+            prefetch(at(rows.own.values, k))
+            prefetch(at(rows.own.columns, k))
+        target = after(first_row, i * step)
+        highest = _place_row(rows.own, dofs[i], places, dof_of, True, target)
+        other = (
+            _place_row(rows.foreign, dofs[i], places, dof_of, False, target)
+            if len(rows.foreign_dofs)
+            else 0
+        )
+        if min(highest, other) < 0:
+            return -1
+        coupled[found] = i
+        found += max(highest, other) >= inner + _FIRST
+    return found
+
+
+@routine
+def _copy_coupling(
+    a: Floats,
+    rows: Pointer,
+    count: int,
+    kept: Pointer,
+    all_kept: Pointer,
+    pairs: Pointer,
+    values: Pointer,
+) -> int:
+    """From some rows, whose columns are the `kept` dofs. Column by column, so that no sum waits."""
+    end = k = 0
+    for j in range(a.shape[1] if count else 0):
+        while all_kept[k] != kept[j]:
+            k += 1
+        for i in range(count):
+            value = at(a, rows[i], 0)[j]
+            values[end], pairs[end] = value, rows[i] + (k << 16)
+            end += value != 0
+    return end
+
+
+@kernel
+def eliminate_groups(
+    plan: Plan,
+    operator: Operator,
+    groups: Ints,
+    results: Results,
+    coupling: Coupling,
+    sizes: Ints,
+    scratch: Scratch,
+) -> int:
+    """Return an outcome. The groups' couplings come one after the other, with these `sizes`."""
+    tree, rows, has_rows = plan.tree, operator.rows, len(operator.rows.own.offsets) > 0
+    places, integers, work = at(scratch.places, 0), at(scratch.integers, 0), at(scratch.matrices, 0)
+    pairs, values, matrices = (
+        at(coupling.places, 0),
+        at(coupling.values, 0),
+        at(scratch.starts, 1, 0),
+    )
+    for k, g in enumerate(groups):
+        first, start, kept = (
+            plan.first_fronts[g],
+            plan.dofs.offsets[g],
+            at(plan.kept.entries, plan.kept.offsets[g]),
+        )
+        fronts, subsets = (
+            plan.fronts[first : plan.first_fronts[g + 1]],
+            at(plan.subsets, plan.subset_offsets[g]),
+        )
+        _prepare(fronts, at(plan.dofs.entries, start), kept, subsets, scratch)
+        end, largest = 0, 1e-300
+        for f in range(len(fronts)):
+            pivots, width, inner = (
+                fronts[f].pivots,
+                fronts[f].border,
+                fronts[f].pivots + fronts[f].stored,
+            )
+            dofs, border = (
+                plan.dofs.entries[start + fronts[f].first :],
+                at(scratch.borders, scratch.starts[0, f]),
+            )
+            a = _matrix(pivots + width, after(work, matrices[f]))[0]
+            clear_upper(a)
+            for i in range(pivots):
+                places[dofs[i]] = _FIRST + i
+            for i in range(width):
+                places[border[i]] = _FIRST + pivots + i
+            if has_rows:
+                count = _place_rows(
+                    after(work, matrices[f]),
+                    a.strides[0] >> 3,
+                    rows,
+                    dofs,
+                    pivots,
+                    inner,
+                    places,
+                    integers,
+                )
+                if count < 0:
+                    return FOREIGN_ENTRY
+                coupling.spans[first + f, 0], outer = (
+                    end,
+                    block(a, 0, inner, pivots, len(a) - inner),
+                )
+                end += _copy_coupling(
+                    outer,
+                    integers,
+                    count,
+                    after(border, inner - pivots),
+                    kept,
+                    after(pairs, end),
+                    after(values, end),
+                )
+                coupling.spans[first + f, 1] = end
+            elif fronts[f].left < 0:
+                elements = tree.order[tree.start[first + f] : tree.stop[first + f]]
+                _add_elements(a, operator.mesh, operator.matrices, elements, places, integers)
+            for i in range(width):
+                places[border[i]] = _FOREIGN
+            for i in range(pivots):
+                places[dofs[i]] = _GONE
+                at(a, i, i)[0] += operator.springs[dofs[i]] if len(operator.springs) else 0.0
+            for turn in range(2 if fronts[f].left >= 0 else 0):
+                c = f - 1 if turn else fronts[f].left
+                below = _matrix(fronts[c].pivots + fronts[c].border, after(work, matrices[c]))[0]
+                add_to_submatrix(
+                    trailing(upper(below), fronts[c].pivots),
+                    after(subsets, fronts[c].subset),
+                    a,
+                    integers,
+                )
+
+            if not eliminate(block(a, 0, 0, len(a), len(a)), pivots):
+                return NOT_DEFINITE
+            for i in range(pivots):
+                largest = max(largest, at(a, i, i)[0])
+            store_factor(
+                block(a, 0, 0, pivots, inner),
+                results.factor,
+                plan.factor_offsets[g] + fronts[f].factor,
+            )
+
+        schur, rim = (
+            block(a, pivots, pivots, width, width),
+            plan.rim.entries[plan.rim.offsets[g] : plan.rim.offsets[g + 1]],
+        )
+        if has_rows and len(rim):
+            size = (plan.rim_offsets[g + 1] - plan.rim_offsets[g]) // len(rim)
+            _add_rim(
+                schur,
+                rim,
+                at(plan.rim_places, plan.rim_offsets[g]),
+                size,
+                operator.matrices,
+                integers,
+            )
+        for i in range(width):
+            at(schur, i, i)[0] += operator.kept_springs[plan.kept.offsets[g] + i]
+        assign(width, upper(schur), packed(at(results.schur, results.schur_starts[g]), width))
+        for i in range(start, plan.dofs.offsets[g + 1]):
+            places[plan.dofs.entries[i]] = _FOREIGN
+        results.smallest_pivots[g], sizes[k] = 1 / largest**2, end
+        pairs, values = after(pairs, end), after(values, end)
+    return DONE
+
+
+@kernel
+def sum_kept_diagonals(
+    plan: Plan, sizes: Ints, matrices: ElementMatrices, diagonals: Floats
+) -> None:
+    """Add up the diagonal of each group's A_KK, from the rim's elements that have these sizes."""
+    places = at(plan.rim_places, 0)
+    for g in range(len(plan.rim_offsets) - 1):
+        diagonal = at(diagonals, plan.kept.offsets[g])
+        for k in range(plan.rim.offsets[g], plan.rim.offsets[g + 1]):
+            size, start = sizes[k], matrices.starts[plan.rim.entries[k]]
+            prefetch(at(matrices.starts, plan.rim.entries[min(k + 16, len(sizes) - 1)]))
+            matrix = packed(at(matrices.values, start), size)
+            for i in range(size if start >= 0 else 0):
+                if places[i] >= 0:
+                    diagonal[places[i]] += row(matrix, i)[i]
+            places = after(places, size)

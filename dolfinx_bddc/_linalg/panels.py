@@ -1,0 +1,178 @@
+"""Up to `LANES` rows of a stored block, and their products with a vector, in registers.
+
+A panel is a run of tiles, each `LANES` columns wide but the last, and each row by row. In a panel of
+a factor, the first tile has only its upper triangle. So a panel is one stream with no padding.
+Whole vectors are read from it all the same: what they catch of the next entries is finite, and
+meets a zero or lands in the padding of the other operand. Asking for memory in advance was tried,
+and is slower than leaving the stream to the hardware.
+"""
+
+from typing import Any
+
+from numba.core import cgutils, types
+
+from .pointers import (
+    ANY,
+    DOUBLE,
+    INTEGER,
+    LONG,
+    POINTER,
+    emit_after,
+    emit_read,
+    instruction,
+)
+from .simd import (
+    LANE,
+    LANES,
+    VECTOR,
+    ZEROS,
+    emit_fma,
+    emit_load,
+    emit_load_whole,
+    emit_mask,
+    emit_min,
+    emit_splat,
+    emit_store,
+    emit_store_whole,
+    emit_totals,
+)
+from .tiles import each_row, emit_row
+
+
+def _tile_rows(builder: Any, tile: Any, width: Any, is_triangle: bool = False) -> list:
+    rows = []
+    for i in range(LANES):
+        start = emit_after(
+            builder, emit_row(builder, tile, width, i), -is_triangle * (i * (i + 1) // 2)
+        )
+        is_kept = builder.not_(emit_mask(builder, LONG(i * is_triangle)))
+        rows.append(builder.select(is_kept, emit_load_whole(builder, start), ZEROS))
+    return rows
+
+
+def _tile_at(
+    builder: Any, panel: Any, rows: Any, columns: Any, column: Any, is_factor: bool
+) -> tuple:
+    """The address and the width of a tile, other than a triangle."""
+    start = builder.mul(rows, column)
+    if is_factor:
+        start = builder.sub(
+            start, builder.ashr(builder.mul(rows, builder.sub(rows, LONG(1))), LONG(1))
+        )
+    return emit_after(builder, panel, start), emit_min(
+        builder, builder.sub(columns, column), LONG(LANES)
+    )
+
+
+def _combine(is_factor: bool) -> Any:
+    def emit(builder: Any, panel: Any, rows: Any, columns: Any, x: Any, y: Any) -> None:
+        weights = [
+            emit_splat(
+                builder,
+                builder.select(
+                    builder.icmp_signed("<", LONG(i), rows), emit_read(builder, x, i), DOUBLE(0)
+                ),
+            )
+            for i in range(LANES)
+        ]
+
+        def add(tile: list, old: Any, part: Any) -> None:
+            sums = [old, ZEROS]  # Two chains halve the wait.
+            for i in range(LANES):
+                sums[i % 2] = emit_fma(builder, weights[i], tile[i], sums[i % 2])
+            emit_store_whole(builder, builder.fadd(*sums), part)
+
+        if is_factor:
+            old = builder.select(emit_mask(builder, rows), ZEROS, emit_load_whole(builder, y))
+            add(
+                _tile_rows(builder, panel, emit_min(builder, columns, LONG(LANES)), True),
+                old,
+                y,
+            )
+        with cgutils.for_range_slice(builder, LONG(LANES * is_factor), columns, LONG(LANES)) as (
+            j,
+            _,
+        ):
+            tile = _tile_rows(builder, *_tile_at(builder, panel, rows, columns, j, is_factor))
+            part = emit_after(builder, y, j)
+            add(tile, emit_load_whole(builder, part), part)
+
+    return instruction(emit, types.void, ANY, INTEGER, INTEGER, POINTER, POINTER)
+
+
+def _dot(is_factor: bool) -> Any:
+    def emit(builder: Any, panel: Any, rows: Any, columns: Any, x: Any, y: Any) -> None:
+        sums = [cgutils.alloca_once_value(builder, ZEROS) for _ in range(LANES)]
+
+        def add(tile: Any, width: Any, part: Any, is_triangle: bool = False) -> None:
+            values = builder.select(
+                emit_mask(builder, width), emit_load_whole(builder, part), ZEROS
+            )
+            for row, slot in zip(_tile_rows(builder, tile, width, is_triangle), sums, strict=True):
+                builder.store(emit_fma(builder, row, values, builder.load(slot)), slot)
+
+        # From the last tile down, as the panels come, which also meets the newest entries last.
+        last = builder.and_(builder.sub(columns, LONG(1)), LONG(-LANES))
+        stop = LONG(LANES * is_factor - 1)
+        with cgutils.for_range_slice(builder, last, stop, LONG(-LANES), inc=False) as (j, _):
+            add(*_tile_at(builder, panel, rows, columns, j, is_factor), emit_after(builder, x, j))
+        if is_factor:
+            add(panel, emit_min(builder, columns, LONG(LANES)), x, True)
+        totals = emit_totals(builder, [builder.load(slot) for slot in sums])
+        emit_store_whole(
+            builder,
+            builder.select(emit_mask(builder, rows), totals, emit_load_whole(builder, y)),
+            y,
+        )
+
+    return instruction(emit, types.void, ANY, INTEGER, INTEGER, POINTER, POINTER)
+
+
+add_rows, add_factor_rows = _combine(False), _combine(True)
+"""`(panel, rows, columns, x, y)`: `y += x @ panel`. For a factor, `y[:rows]` starts as 0."""
+dot_rows, dot_factor_rows = _dot(False), _dot(True)
+"""`(panel, rows, columns, x, y)`: `y[:rows] = panel @ x`."""
+
+
+def _invert(builder: Any, u: Any, u_step: Any, rows: Any, columns: Any, panel: Any) -> None:
+    def solve(column: Any, tile: Any, width: Any, is_triangle: bool) -> None:
+        """Back substitution, so the rows come from the last up."""
+        solved: list[Any] = []
+        for k in each_row(builder, rows):
+            i = builder.sub(rows, LONG(k + 1))
+            row = emit_row(builder, u, u_step, i)
+            diagonal = emit_after(builder, row, i)
+            value = emit_load(builder, emit_after(builder, row, column), width)
+            if is_triangle:
+                unit = builder.uitofp(
+                    builder.icmp_signed("==", LANE, emit_splat(builder, i)), VECTOR
+                )
+                value = builder.select(emit_mask(builder, rows), builder.fneg(unit), value)
+            for distance, below in zip(range(k, 0, -1), solved, strict=True):
+                value = emit_fma(
+                    builder,
+                    emit_splat(builder, emit_read(builder, diagonal, distance)),
+                    below,
+                    value,
+                )
+            solved.append(
+                builder.fmul(
+                    value, emit_splat(builder, builder.fneg(emit_read(builder, diagonal, 0)))
+                )
+            )
+            start = emit_row(builder, tile, width, i)
+            if is_triangle:
+                saved = builder.ashr(builder.mul(i, builder.add(i, LONG(1))), LONG(1))
+                emit_store(
+                    builder, solved[k], emit_after(builder, start, builder.neg(saved)), width, i
+                )
+            else:
+                emit_store(builder, solved[k], start, width)
+
+    solve(LONG(0), panel, emit_min(builder, columns, LONG(LANES)), True)
+    with cgutils.for_range_slice(builder, LONG(LANES), columns, LONG(LANES)) as (j, _):
+        solve(j, *_tile_at(builder, panel, rows, columns, j, True), False)
+
+
+store_inverse = instruction(_invert, types.void, POINTER, INTEGER, INTEGER, INTEGER, ANY)
+"""`(u, step, rows, columns, panel)`: from rows [U₁ U₂] of a Cholesky factor, store U₁⁻¹ [I −U₂]."""

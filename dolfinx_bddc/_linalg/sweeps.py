@@ -1,0 +1,144 @@
+"""Solves with the factor of a sparse elimination: up each group's tree, and down again."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.arrays import Floats, Ints
+from .blocks import PADDING, Blocks, backward, forward
+from .fronts import Plan
+from .jit import kernel, routine
+from .multifrontal import Coupling
+from .pointers import Pointer, after, prefetch
+from .subsets import add_to_subset, take_subset
+from .vectors import clear_padded, copy, fill
+from .views import at
+
+
+class Vectors(NamedTuple):
+    """u_I = A_II⁻¹ (r_I − A_IK u_K), and f_K = −A_KI u_I. Those that are empty are 0, or unwanted."""
+
+    load: Floats = np.empty(0)
+    """r, by dof."""
+    given: Floats = np.empty(0)
+    """u_K, in the order of `Plan.kept`."""
+    solution: Floats = np.empty(0)
+    """u_I, by dof."""
+    forces: Floats = np.empty(0)
+    """f_K. It is only found where u_K is 0."""
+
+
+def scratch_size(plan: Plan) -> int:
+    roots = plan.fronts[plan.first_fronts[1:] - 1]
+    return int((roots["vector"] + roots["pivots"] + roots["stored"]).max(initial=0)) + 2 * PADDING
+
+
+@routine
+def _climb(fronts: np.ndarray, subsets: Pointer, factor: Blocks, start: int, x: Pointer) -> None:
+    """x = U⁻ᵀ x. By depth, no front has to wait for the result of the one before."""
+    for place in range(len(fronts)):
+        f = fronts[place].by_depth
+        pivots, size, own, left = (
+            fronts[f].pivots,
+            fronts[f].pivots + fronts[f].stored,
+            after(x, fronts[f].vector),
+            fronts[f].left,
+        )
+        for turn in range(2 if left >= 0 else 0):
+            child = fronts[f - 1 if turn else left]
+            add_to_subset(
+                after(x, child.vector + child.pivots), after(subsets, child.subset), size, own
+            )
+        forward(factor, start + fronts[f].factor, pivots, size, own)
+
+
+@routine
+def _descend(fronts: np.ndarray, subsets: Pointer, factor: Blocks, start: int, x: Pointer) -> None:
+    """x = U⁻¹ x."""
+    for place in range(len(fronts) - 1, -1, -1):
+        f = fronts[place].by_depth
+        backward(
+            factor,
+            start + fronts[f].factor,
+            fronts[f].pivots,
+            fronts[f].pivots + fronts[f].stored,
+            after(x, fronts[f].vector),
+        )
+        size, own, left = (
+            fronts[f].pivots + fronts[f].stored,
+            after(x, fronts[f].vector),
+            fronts[f].left,
+        )
+        for turn in range(2 if left >= 0 else 0):
+            child = fronts[f - 1 if turn else left]
+            take_subset(
+                own, after(subsets, child.subset), size, after(x, child.vector + child.pivots)
+            )
+
+
+@kernel
+def solve_groups(
+    plan: Plan,
+    factor: Blocks,
+    coupling: Coupling,
+    coupling_starts: Ints,
+    vectors: Vectors,
+    groups: Ints,
+    work: Floats,
+) -> None:
+    """Each group's factor is read back while it is cached."""
+    load, solution, x = at(vectors.load, 0), at(vectors.solution, 0), at(work, 0)
+    has_load, has_given, wants_solution, wants_forces = (
+        len(vectors.load) > 0,
+        len(vectors.given) > 0,
+        len(vectors.solution) > 0,
+        len(vectors.forces) > 0,
+    )
+    for g in groups:
+        first, start, subsets = (
+            plan.first_fronts[g],
+            plan.factor_offsets[g],
+            at(plan.subsets, plan.subset_offsets[g]),
+        )
+        fronts, dofs, spans = (
+            plan.fronts[first : plan.first_fronts[g + 1]],
+            at(plan.dofs.entries, plan.dofs.offsets[g]),
+            at(coupling.spans, first, 0),
+        )
+        places, values = (
+            at(coupling.places, coupling_starts[g]),
+            at(coupling.values, coupling_starts[g]),
+        )
+        given, forces = (
+            at(vectors.given, plan.kept.offsets[g]),
+            at(vectors.forces, plan.kept.offsets[g]),
+        )
+        root = fronts[len(fronts) - 1]
+        kept, stored = after(x, root.vector + root.pivots), root.stored
+
+        clear_padded(root.vector + root.pivots + stored, x)
+        for f in range(len(fronts)):
+            own, own_dofs = after(x, fronts[f].vector), after(dofs, fronts[f].first)
+            prefetch(at(plan.fronts, first + len(fronts) + f))
+            prefetch(after(values, spans[2 * f] + 128))
+            for i in range(fronts[f].pivots if has_load else 0):
+                own[i] = load[own_dofs[i]]
+            for k in range(spans[2 * f], spans[2 * f + 1] if has_given else 0):
+                own[places[k] & 0xFFFF] -= values[k] * given[places[k] >> 16]
+        _climb(fronts, subsets, factor, start, x)
+
+        if wants_forces:
+            fill(root.border, 0.0, forces)
+            copy(stored, kept, forces)
+        if has_given:
+            copy(stored, given, kept)
+        else:
+            fill(stored, 0.0, kept)
+        if wants_solution or not stored:
+            _descend(fronts, subsets, factor, start, x)
+        for f in range(len(fronts)):
+            own, own_dofs = after(x, fronts[f].vector), after(dofs, fronts[f].first)
+            for i in range(fronts[f].pivots if wants_solution else 0):
+                solution[own_dofs[i]] = own[i]
+            for k in range(spans[2 * f], spans[2 * f + 1] if wants_forces else 0):
+                forces[places[k] >> 16] -= values[k] * own[places[k] & 0xFFFF]

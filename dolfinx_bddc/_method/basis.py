@@ -1,0 +1,73 @@
+"""The change of basis that turns a glob's constraints C into unknowns of their own.
+
+Each takes the place of one of the glob's unknowns, its *pivot*. In the new unknowns y, a function is
+w = B y, with C B y = y[pivots]. B is the identity but for the pivots' rows, which are called Z.
+"""
+
+from .._core.arrays import Floats
+from .._linalg.dense import assign, multiply_add
+from .._linalg.jit import inline, routine
+from .._linalg.pointers import Pointer, after
+from .._linalg.symmetric import mirror
+from .._linalg.vectors import axpy, combine_rows, copy, dot, fill
+from .._linalg.views import at, block, take
+
+
+@routine
+def find_basis(z: Floats, diagonal: Pointer, is_pivot: Pointer, pivots: Pointer) -> None:
+    """Turn C into Z by Gauss–Jordan elimination. Soft unknowns are preferred as pivots."""
+    count, n = z.shape
+    for r in range(count):
+        row, p, best = at(z, r, 0), 0, -1.0
+        for j in range(n):
+            if not is_pivot[j] and row[j] * row[j] / diagonal[j] > best:
+                p, best = j, row[j] * row[j] / diagonal[j]
+        pivots[r], is_pivot[p] = p, 1
+        scale, row[p] = -1 / row[p], -1.0
+        for j in range(n):
+            row[j] *= scale
+        for i in range(count):
+            if i != r:
+                weight, at(z, i, 0)[p] = at(z, i, 0)[p], 0.0
+                axpy(n, weight, row, at(z, i, 0))
+
+
+@routine
+def change_basis(a: Floats, first: int, stored: Floats, pivots: Pointer, free: Pointer) -> None:
+    """`a = Bᵀ a B` in the upper triangle, for the glob whose unknowns start at `first`."""
+    (count, n), size = stored.shape, len(a)
+    z, free = take(free, count, n)
+    columns, free = take(free, first + n, count)
+    rows, free = take(free, count, size - first)
+    assign(stored, z)
+    mirror(block(a, first, first, n, n))
+    for i in range(first + n):
+        source, target = at(a, i, first), at(columns, i, 0)
+        for r in range(count):
+            target[r], source[pivots[r]] = source[pivots[r]], 0.0
+    multiply_add(block(a, 0, first, first + n, n), 1.0, columns, z, False)
+    for r in range(count):
+        copy(size - first, at(a, first + pivots[r], first), at(rows, r, 0))
+        fill(size - first, 0.0, at(a, first + pivots[r], first))
+    multiply_add(block(a, first, first, n, size - first), 1.0, z.T, rows, False)
+
+
+@inline
+def times_transposed(
+    z: Pointer, count: int, n: int, pivots: Pointer, x: Pointer, first: int, work: Pointer
+) -> None:
+    """`x = Bᵀ x` on a glob. Here and below, pivots count from the start of `x`."""
+    for r in range(count):
+        work[r], x[pivots[r]] = x[pivots[r]], 0.0
+    combine_rows(count, n, work, z, after(x, first))
+
+
+@inline
+def times(
+    z: Pointer, count: int, n: int, pivots: Pointer, x: Pointer, first: int, work: Pointer
+) -> None:
+    """`x = B x` on a glob."""
+    for r in range(count):
+        work[r] = dot(n, after(z, r * n), after(x, first))
+    for r in range(count):
+        x[pivots[r]] = work[r]

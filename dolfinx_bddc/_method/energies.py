@@ -1,0 +1,294 @@
+"""The two energies that each side brings to its glob's eigenproblem.
+
+With S a subdomain's Schur complement, G a glob and V its *anchors*, the corners that all its sharers
+share, and R the rest of the subdomain's interface:
+
+    clamped:  S_GG                          the energy of a function on G that is 0 elsewhere
+    free:     T = S_XX − S_XR S_RR⁻¹ S_RX   the least energy of one with given values on X = G ∪ V
+
+A side's *record* holds the diagonal of its matrix on G, then S_GG, then T, both packed.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.arrays import Flags, Floats, Indices, Ints, Ragged, ranges, row_sums, triangle
+from .._core.errors import BreakdownError
+from .._core.threads import Threads
+from .._decomposition.interface import Interface
+from .._decomposition.layout import Layout, glob_size, sides_of
+from .._linalg.dense import eliminate
+from .._linalg.jit import inline, kernel, routine
+from .._linalg.pointers import Pointer, after
+from .._linalg.symmetric import Upper, assign, packed, packed_size, row, select, trailing, upper
+from .._linalg.vectors import copy
+from .._linalg.views import at, block, room_for, take, workspace
+from .interiors import SchurComplements
+
+_SHIFTS = (1e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4, 1e-3, 4e-3, 0.016, 0.064, 0.25, 2.0, 64.0)
+"""Multiples of the diagonal, of which the first that makes a subdomain's matrix definite is added.
+
+This spares all decisions about rank. The first covers rounding in a floating subdomain, the next
+few a stiff inclusion's, and the rest a tangent whose compressed subdomain would rather turn, or a
+coarse unknown whose energy is all rounding.
+"""
+_ROUNDING_SHIFT = 1e-5
+"""Rounding alone calls for less, even at a contrast of 1e9."""
+_CLAMPED_SHIFT = 1e-12
+"""Added to S alone, so that a mode that costs nothing in S and in T has a large eigenvalue."""
+_ABSENT, _ELIMINATED, _TARGET, _ANCHOR = range(4)
+
+
+class Records(NamedTuple):
+    is_wanted: Flags
+    """The globs that have them."""
+    anchors: Ragged
+    anchored_sizes: Ints
+    """The order of T."""
+    starts: Ints
+    """Where the records of each glob's sides lie, one after the other."""
+    values: Floats
+
+
+def anchored_sizes(interface: Interface) -> Ints:
+    return interface.sizes + row_sums(
+        interface.anchors.offsets, interface.sizes[interface.anchors.entries]
+    )
+
+
+def record_sizes(interface: Interface) -> Ints:
+    """Of all sides of each glob together."""
+    sizes = interface.sizes
+    return (sizes + triangle(sizes) + triangle(anchored_sizes(interface))) * interface.sharer_counts
+
+
+class Record(NamedTuple):
+    diagonal: Pointer
+    clamped: Upper
+    free: Upper
+
+
+@inline
+def record_of(records: Records, glob: int, n: int, sharer: int) -> Record:
+    """That of a glob's side. The glob has `n` unknowns."""
+    anchored = records.anchored_sizes[glob]
+    start = at(
+        records.values, records.starts[glob] + sharer * (n + packed_size(n) + packed_size(anchored))
+    )
+    return Record(
+        start, packed(after(start, n), n), packed(after(start, n + packed_size(n)), anchored)
+    )
+
+
+class _Scratch(NamedTuple):
+    """The *slots* are a subdomain's sides, numbered from 0."""
+
+    slot_of: Indices
+    """By glob."""
+    slots: Ints
+    """Rows: their sizes, their roles, the targets, their places at each depth or -1, their globs."""
+    stack: Ints
+    """For each depth: its first and last target, its order, and where its matrix lies."""
+    listed: Ints
+    matrices: Floats
+
+
+class Energies:
+    """One set-up's records."""
+
+    def __init__(self, interface: Interface, records: Records, threads: Threads) -> None:
+        self._interface, self.records, self._threads = interface, records, threads
+        self._orders = np.diff(interface.layout.torn_offsets)
+        order, slots = int(self._orders.max(initial=0)), int(interface.globs.sizes.max(initial=0))
+        depth = 3 * slots.bit_length() + 2
+        self._scratch = threads.scratch(
+            lambda: _Scratch(
+                np.empty(len(interface.sizes), np.int32),
+                np.empty((5 + depth, slots), np.int64),
+                np.empty((depth, 4), np.int64),
+                np.empty(2 * order + 1, np.int64),
+                workspace(room_for(1 + min(depth, slots) // 2 + 1, order)),
+            )
+        )
+
+    def record(self, schur: SchurComplements, subdomains: Ints) -> bool:
+        """Return whether one of them, left free, has negative energy."""
+        shifts = self._threads.map(
+            lambda part, scratch: _record(
+                self._interface.layout, schur, self.records, part, scratch
+            ),
+            subdomains,
+            10 * (self._orders[subdomains] ** 2).sum(),
+            self._scratch,
+        )
+        if max(shifts) == np.inf:
+            raise BreakdownError("the interface of a subdomain")
+        return max(shifts) > _ROUNDING_SHIFT
+
+    def share(self, globs: Ints) -> None:
+        """Get the records of other ranks' sides of some globs. Collective."""
+        interface, sizes = self._interface, np.zeros_like(self.records.starts)
+        sizes[globs] = record_sizes(interface)[globs]
+        layout, each = interface.layout, sizes // interface.sharer_counts
+        sides = np.flatnonzero(layout.side_starts < 0)
+        glob = layout.glob_of[sides]
+        starts = self.records.starts[glob] + (sides - layout.side_offsets[glob]) * each[glob]
+        self.records.values[ranges(starts, each[glob])] = 0
+        interface.sum_rows(self.records.values, self.records.starts, sizes)
+
+
+@inline
+def _halve(sizes: Pointer, targets: Pointer, first: int, last: int) -> int:
+    """Where to cut a run of targets, so that the halves have about as many unknowns."""
+    least = (last - first + 3) // 4
+    surplus = 0
+    for t in range(first, last):
+        surplus += sizes[targets[t]] * (1 if t < first + least else -1)
+    middle = first + least
+    while middle < last - least and surplus + sizes[targets[middle]] < 0:
+        surplus, middle = surplus + 2 * sizes[targets[middle]], middle + 1
+    return middle
+
+
+@routine
+def _arrange(
+    anchors: Ragged,
+    globs: Pointer,
+    count: int,
+    span: tuple[int, int],
+    depth: int,
+    scratch: _Scratch,
+) -> int:
+    """List the unknowns of a depth: those to eliminate, a span of targets, and their anchors.
+
+    Returns:
+        How many are to be eliminated.
+    """
+    sizes, roles, targets = (
+        at(scratch.slots, 0, 0),
+        at(scratch.slots, 1, 0),
+        at(scratch.slots, 2, 0),
+    )
+    old, new, index = (
+        at(scratch.slots, 3 + depth, 0),
+        at(scratch.slots, 4 + depth, 0),
+        at(scratch.listed, 0),
+    )
+    for slot in range(count):
+        roles[slot], new[slot] = _ELIMINATED if old[slot] >= 0 else _ABSENT, -1
+    for t in range(span[0], span[1]):
+        roles[targets[t]], glob = _TARGET, globs[targets[t]]
+        for i in range(anchors.offsets[glob], anchors.offsets[glob + 1]):
+            roles[scratch.slot_of[anchors.entries[i]]] = _ANCHOR
+    listed = pivots = 0
+    for role in range(_ELIMINATED, _ANCHOR + 1):
+        for slot in range(count):
+            if roles[slot] == role:
+                new[slot] = -1 if role == _ELIMINATED else listed - pivots
+                for i in range(sizes[slot]):
+                    index[listed + i] = old[slot] + i
+                listed += sizes[slot]
+        pivots = listed if role == _ELIMINATED else pivots
+    return pivots
+
+
+@routine
+def _condense(
+    source: Upper,
+    order: int,
+    pivots: int,
+    shift: float,
+    diagonal: Pointer,
+    index: Pointer,
+    free: Pointer,
+) -> tuple[Floats, bool]:
+    """The Schur complement of `(source + shift diagonal)[index][:, index]`, and if it is sound."""
+    a = take(free, order, order)[0]
+    select(source, index, a, after(index, order))
+    for i in range(order if shift else 0):
+        at(a, i, i)[0] += shift * diagonal[index[i]]
+    is_definite = eliminate(a, pivots)
+    return block(a, pivots, pivots, order - pivots, order - pivots), is_definite
+
+
+@kernel
+def _record(
+    layout: Layout, schur: SchurComplements, records: Records, subdomains: Ints, scratch: _Scratch
+) -> float:
+    """Return the largest shift, or inf if none would do.
+
+    The globs that want records are the *targets*. Their list is halved again and again, and each
+    half eliminates the other once, so that all their T together cost about as much as two.
+    """
+    sizes, targets, starts = (
+        at(scratch.slots, 0, 0),
+        at(scratch.slots, 2, 0),
+        at(scratch.slots, 3, 0),
+    )
+    stack, globs, largest = scratch.stack, at(scratch.slots, len(scratch.slots) - 1, 0), 0.0
+    for s in subdomains:
+        sides, size, count = sides_of(layout, s), 0, 0
+        for slot, side in enumerate(sides):
+            glob = globs[slot] = layout.glob_of[side]
+            scratch.slot_of[glob], starts[slot], sizes[slot] = slot, size, glob_size(layout, glob)
+            targets[count] = slot
+            size, count = size + sizes[slot], count + records.is_wanted[glob]
+        whole, diagonal = (
+            packed(at(schur.values, schur.starts[s]), size),
+            at(schur.diagonals, layout.torn_offsets[s]),
+        )
+        saved = take(at(scratch.matrices, 0), size, size)[1]
+        stack[0, 0], stack[0, 1], stack[0, 2], stack[0, 3] = 0, count, size, -packed_size(size)
+        attempt = t = depth = 0
+        while t < count:
+            first, last, order, place = (
+                stack[depth, 0],
+                stack[depth, 1],
+                stack[depth, 2],
+                stack[depth, 3],
+            )
+            source, shift = packed(after(saved, place), order) if depth else whole, _SHIFTS[attempt]
+            if t >= last:
+                depth -= 1
+            elif depth and last - first == 1:
+                slot = targets[t]
+                record = record_of(
+                    records,
+                    globs[slot],
+                    sizes[slot],
+                    sides[slot] - layout.side_offsets[globs[slot]],
+                )
+                copy(sizes[slot], after(diagonal, starts[slot]), record.diagonal)
+                assign(sizes[slot], trailing(whole, starts[slot]), record.clamped)
+                for i in range(sizes[slot]):
+                    row(record.clamped, i)[i] += (shift + _CLAMPED_SHIFT) * record.diagonal[i]
+                assign(order, source, record.free)
+                t, largest = t + 1, max(largest, shift)
+            else:
+                middle = _halve(sizes, targets, first, last)
+                first, last = (first, middle) if t < middle else (middle, last)
+                pivots = _arrange(records.anchors, globs, len(sides), (first, last), depth, scratch)
+                rest, is_definite = _condense(
+                    source,
+                    order,
+                    pivots,
+                    0.0 if depth else shift,
+                    diagonal,
+                    at(scratch.listed, 0),
+                    at(scratch.matrices, 0),
+                )
+                depth, place = depth + 1, place + packed_size(order)
+                stack[depth, 0], stack[depth, 1], stack[depth, 2], stack[depth, 3] = (
+                    first,
+                    last,
+                    len(rest),
+                    place,
+                )
+                assign(len(rest), upper(rest), packed(after(saved, place), len(rest)))
+                # The first branch goes on to the end, to see that the whole matrix is definite.
+                if not (is_definite and (last > 1 or eliminate(rest, len(rest)))):
+                    attempt, t, depth = attempt + 1, 0, 0
+                    if attempt == len(_SHIFTS):
+                        return np.inf
+    return largest

@@ -1,0 +1,58 @@
+"""What the method needs to know of a discretisation, and of one matrix assembled on it."""
+
+from mpi4py import MPI
+
+from typing import Protocol
+
+from numpy.typing import NDArray
+
+from .._core.arrays import Boxes, Flags, Floats, Indices, Ragged
+from .._core.elements import ElementMatrices, Elements, Rows, Stiffness
+from .._core.threads import Threads
+
+
+class Space(Protocol):
+    """A *local vector* has the `owned` dofs and then the ghosts, `size` in all."""
+
+    comm: MPI.Intracomm
+    cell_count: int
+    owned: int
+    size: int
+
+    def elements(self, is_free: Flags) -> tuple[Elements, Ragged]:
+        """The cells, and the facets of each."""
+
+    def boxes(self) -> Boxes: ...
+
+    def spread(self, owned: NDArray) -> NDArray:
+        """A local vector whose ghosts equal their owners."""
+
+    def random(self, seed: int = 0) -> Floats:
+        """An owned vector."""
+
+    def affine_fields(self) -> Floats: ...
+
+    def locate_largest(self, owned: Floats) -> str: ...
+
+
+class System(Protocol):
+    """An assembled matrix, and the form that splits it between cells. All calls are collective."""
+
+    rows: Rows
+    is_free: Flags
+    is_exact: bool
+    """Whether symmetry and the cells that were compared hold to rounding."""
+
+    def check(self) -> Floats:
+        """Refuse a matrix that cannot be symmetric and definite. Return its diagonal."""
+
+    def multiply(self, x: Floats) -> Floats: ...
+
+    def stiffness(self, dofs: Indices, order: Indices, threads: Threads) -> Stiffness:
+        """With the cells that touch some dofs, laid out by their keys in `order`."""
+
+    def all_cells(self, threads: Threads) -> ElementMatrices:
+        """One after the other."""
+
+    def multiply_cells(self, matrices: ElementMatrices, x: Floats) -> tuple[Floats, Floats]:
+        """The cells' product with a local vector, and their diagonal, on owned dofs."""

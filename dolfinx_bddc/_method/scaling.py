@@ -1,0 +1,109 @@
+"""The paper's operator E, the weighted average over the sides of each glob, and its transpose.
+
+    E w = Σ D_i w_i = w_0 + Σ_{i>0} D_i (w_i − w_0)
+
+The weights add up to the identity, so D_0 is not stored, and rounding the others keeps E a
+projection. A corner has none: its sides agree anyway.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.arrays import Floats, Ints, offsets_of
+from .._core.threads import Threads
+from .._decomposition.interface import Interface
+from .._decomposition.layout import Layout, glob_size, sharer_count
+from .._linalg.blocks import PADDING, Blocks, multiply
+from .._linalg.jit import kernel
+from .._linalg.pointers import after
+from .._linalg.vectors import axpy, clear_padded, copy
+from .._linalg.views import at, workspace
+
+
+class Weights(NamedTuple):
+    offsets: Ints
+    blocks: Blocks
+    """[D_1 D_2 …] for each glob."""
+
+
+class Scaling:
+    def __init__(self, interface: Interface, threads: Threads, is_single: bool) -> None:
+        self._interface, self._threads, sizes = interface, threads, interface.sizes
+        offsets = offsets_of(sizes**2 * (interface.sharer_counts - 1) * ~interface.layout.is_corner)
+        self.weights = Weights(offsets, Blocks.of(offsets[-1], is_single))
+        room = (sizes * interface.sharer_counts).max(initial=0) + 4 * PADDING
+        self._scratch = threads.scratch(lambda: workspace(room))
+
+    def distribute(self, r: Floats) -> Floats:
+        """Eᵀ r: each side's share of an interface residual, as a torn vector."""
+        torn = np.empty(len(self._interface.torn))
+        self._each_glob(_distribute, r, torn)
+        return torn
+
+    def average(self, torn: Floats) -> Floats:
+        """E w, as an interface vector."""
+        u = np.empty(len(self._interface.dofs))
+        self._each_glob(_average, torn, u)
+        return self._interface.sum(u)
+
+    def _each_glob(self, loop: object, source: Floats, target: Floats) -> None:
+        layout, weights = self._interface.layout, self.weights
+        self._threads.map(
+            lambda part, work: loop(layout, weights, part, source, target, work),  # type: ignore[operator]
+            np.arange(len(layout.is_corner)),
+            weights.offsets[-1] // 2,
+            self._scratch,
+        )
+
+
+@kernel
+def _distribute(
+    layout: Layout, weights: Weights, globs: Ints, r: Floats, torn: Floats, work: Floats
+) -> None:
+    """Fill the sides that are on this rank."""
+    for glob in globs:
+        n, first, others = (
+            glob_size(layout, glob),
+            layout.side_offsets[glob],
+            sharer_count(layout, glob) - 1,
+        )
+        rest, shares = at(work, 0), at(work, n + PADDING - 1 & -PADDING)
+        clear_padded(others * n + n + PADDING, rest)
+        copy(n, at(r, layout.glob_offsets[glob]), rest)
+        if not layout.is_corner[glob]:
+            multiply(weights.blocks, weights.offsets[glob], n, others * n, rest, shares, True)
+        for i in range(others):
+            axpy(n, -1.0, after(shares, i * n), rest)
+            if layout.side_starts[first + 1 + i] >= 0:
+                copy(n, after(shares, i * n), at(torn, layout.side_starts[first + 1 + i]))
+        if layout.side_starts[first] >= 0:
+            copy(n, rest, at(torn, layout.side_starts[first]))
+
+
+@kernel
+def _average(
+    layout: Layout, weights: Weights, globs: Ints, torn: Floats, u: Floats, work: Floats
+) -> None:
+    """Sides on other ranks count as 0, so that the ranks' results add up."""
+    for glob in globs:
+        n, first, others = (
+            glob_size(layout, glob),
+            layout.side_offsets[glob],
+            sharer_count(layout, glob) - 1,
+        )
+        mean, jumps, base = (
+            at(work, 0),
+            at(work, n + PADDING - 1 & -PADDING),
+            layout.side_starts[first],
+        )
+        clear_padded(others * n + n + PADDING, mean)
+        if not layout.is_corner[glob]:
+            for i in range(others):
+                for start, sign in ((layout.side_starts[first + 1 + i], 1.0), (base, -1.0)):
+                    if start >= 0:
+                        axpy(n, sign, at(torn, start), after(jumps, i * n))
+            multiply(weights.blocks, weights.offsets[glob], n, others * n, jumps, mean, False)
+        if base >= 0:
+            axpy(n, 1.0, at(torn, base), mean)
+        copy(n, mean, at(u, layout.glob_offsets[glob]))

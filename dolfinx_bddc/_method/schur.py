@@ -1,0 +1,53 @@
+"""The problem reduced to the interface, as the last remark before the paper's examples suggests.
+
+An iterate whose interiors are solved for leaves a residual on the interface alone. Then Algorithm 1
+needs no interior pre-correction, and yields a *discrete harmonic* direction p, for which
+
+    A p = [0; S p_Γ] = [0; A_Γ· p].
+
+So the Schur operator S is just the matrix's own rows on the interface. It uses none of the factors
+of the preconditioner, which may therefore be rounded.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._core.arrays import Floats, Ints
+from .preconditioner import Preconditioner
+
+AddRows = Callable[[Ints, Floats, Floats], None]
+"""`y[rows] += A[rows] @ x` on owned vectors, given `rows`, `x` and `y`. Collective."""
+
+
+class ReducedSystem:
+    """One solve of A x = b. Vectors keep their full length."""
+
+    def __init__(self, preconditioner: Preconditioner, add_rows: AddRows, b: Floats) -> None:
+        self._preconditioner, self._add_rows, self._b = preconditioner, add_rows, b
+        self._interface = preconditioner.hierarchy.levels[0].interface
+        self._rows = np.sort(self._interface.dofs[self._interface.dofs < len(b)])
+
+    def start(self, x: Floats, is_guess: bool) -> None:
+        """Solve for the interiors of the first iterate, which is otherwise 0 unless it is a guess."""
+        given = self._on_interface(x) if is_guess else np.zeros(len(self._interface.dofs))
+        self._preconditioner.extend(given, self._b, x)
+
+    def multiply_iterate(self, x: Floats, y: Floats) -> None:
+        """y = A x, which is b off the interface."""
+        y[:] = self._b
+        y[self._rows] = 0.0
+        self._add_rows(self._rows, x, y)
+
+    def multiply(self, p: Floats, y: Floats) -> None:
+        """y = A p, for a discrete harmonic p."""
+        y.fill(0.0)
+        self._add_rows(self._rows, p, y)
+
+    def precondition(self, r: Floats, z: Floats) -> None:
+        """z = M⁻¹ r, for an r that is 0 off the interface."""
+        correction = self._preconditioner.hierarchy.interface_correction(self._on_interface(r))
+        self._preconditioner.extend(correction, None, z)
+
+    def _on_interface(self, owned: Floats) -> Floats:
+        return self._interface.sum(self._interface.restrict(owned))

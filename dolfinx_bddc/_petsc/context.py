@@ -1,0 +1,173 @@
+"""PETSc's Python preconditioner protocol."""
+
+import ctypes
+import warnings
+import weakref
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._core import libpetsc
+from .._core.errors import BDDCError
+from .._core.phases import event
+from .._core.ranks import collectively, private_comm, require_agreement
+from .._fem import forms, owner, versions
+from .._fem.space import Space
+from .._report.summary import describe
+from . import messages
+from .driver import Driver
+from .interrupts import interrupts
+from .options import Options, watches_iterates
+from .reduction import Reduction, can_reduce
+
+ATTACHMENT = "dolfinx_bddc"
+
+
+class Attachment(NamedTuple):
+    """Kept on the PC itself, since `setFromOptions` replaces the context."""
+
+    source: owner.Source
+    subdomains: object
+
+
+class BDDC:
+    """Adaptive-multilevel BDDC, as the context of a PETSc preconditioner of type `python`.
+
+    Select it with `"pc_type": "python", "pc_python_type": "dolfinx_bddc.BDDC"`, or with `attach`.
+    Its methods are for PETSc to call.
+    """
+
+    def __init__(self) -> None:
+        self._options: Options | None = None
+        self._options_in_force: tuple[str, dict[str, object]] | None = None
+        self._problems: list[weakref.ref] = []
+        self._driver: Driver | None = None
+        self._reduction: Reduction | None = None
+        self._matrix_state: tuple[int, int] | None = None
+        """Which matrix was factored, and when. None unless the last set-up succeeded."""
+        self._is_due = True
+        """PETSc asks for a set-up when the matrix changes, but not when the context does."""
+        self._is_solving = False
+
+    def setFromOptions(self, pc: PETSc.PC) -> None:
+        # Nothing is parsed yet: an error here would leave DOLFINx's prefix pushed.
+        self._options, self._problems = Options.read(pc), owner.calling_problems() or self._problems
+        self._is_due = True
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        matrix, self._matrix_state, self._is_due = pc.getOperators()[1], None, True
+        pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+        try:
+            self._update(pc)
+        except BaseException as error:
+            if not isinstance(error, BDDCError):
+                self._driver = None  # It may have been stopped anywhere.
+            elif messages.warn_instead(error, pc):
+                pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR)
+                self._is_due = False
+                return
+            else:
+                messages.warn_if_lost(error)
+            matrix.stateIncrease()  # Or PETSc would take the next solve's set-up as done.
+            raise
+        self._matrix_state, self._is_due = (matrix.id, matrix.stateGet()), False
+
+    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._end_reduction(ksp)  # One is left over if the last solve ended in an exception.
+        try:
+            pc.setUp()
+            if self._is_due:
+                self.setUp(pc)
+        except BaseException as error:
+            # PETSc counts the solves that have begun, and refuses a third.
+            libpetsc.call("PCPostSolve", pc.handle, ctypes.c_void_p(ksp.handle))
+            if isinstance(error, PETSc.Error) and isinstance(error.__cause__, BDDCError):
+                raise BDDCError(str(error.__cause__)) from None  # PETSc is to wrap it only once.
+            raise
+        interrupts.hold(ksp)
+        self._is_solving = True
+        matrix = pc.getOperators()[1]
+        if self._driver and self._options and self._matrix_state == (matrix.id, matrix.stateGet()):
+            is_watched = self._options.is_watched or watches_iterates(self._options.prefix)
+            preconditioner, space = self._driver.preconditioner, self._driver.space
+            if not space.adoption and can_reduce(ksp, b, x, preconditioner, is_watched):
+                with event("Reduce"):
+                    self._reduction = Reduction(preconditioner, space, ksp, b, x)
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> object:
+        if self._is_due:
+            self.setUp(pc)
+        if not self._is_solving:
+            interrupts.hold()
+        with event("Apply"):
+            if self._driver is None or self._matrix_state is None:
+                y.array_w[:] = np.inf
+            elif self._reduction:
+                self._reduction.apply(x, y)
+            else:
+                self._driver.apply(x, y)
+        return None if self._is_solving else interrupts.release()
+
+    applyTranspose = apply
+
+    def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> object:
+        if self._driver and self._matrix_state:
+            self._driver.preconditioner.note_iterations(ksp.its)
+        self._end_reduction(ksp)
+        # This makes the next set-up come before `preSolve`, and be followed by a fresh scaling
+        # under `ksp_diagonal_scale`, which must then be undone.
+        ksp.setOperators(*ksp.getOperators())
+        libpetsc.undo_diagonal_scaling(ksp)
+        self._is_solving = False
+        # In a SNES, the next Python code is a callback during which the solution is locked.
+        return interrupts.release(not owner.is_nested(ksp), at_once=owner.is_inside_snes(pc))
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        if viewer.getType() == PETSc.Viewer.Type.ASCII:
+            is_set_up = self._driver is not None and self._matrix_state is not None
+            text = describe(self._set_up_driver().preconditioner) if is_set_up else "not set up"
+            for line in text.splitlines():
+                viewer.printfASCII(f"  {line}\n")
+
+    def reset(self, pc: PETSc.PC) -> None:
+        if self._reduction:
+            self._reduction.is_abandoned = True
+        self._driver = self._reduction = self._matrix_state = None
+        interrupts.retire()
+        self._is_due = True
+
+    destroy = reset
+
+    def _update(self, pc: PETSc.PC) -> None:
+        comm = private_comm(pc.comm.tompi4py())
+        options = self._options = self._options or Options.read(pc)
+        with collectively(comm):
+            versions.check_this_installation()
+            source, subdomains = pc.getAttr(ATTACHMENT) or (self._find_source(pc), None)
+            forms.check_form(source.form)
+            settings = options.settings(source.form.mesh.topology.dim)
+            for message in () if self._driver else options.warnings():
+                warnings.warn(message, stacklevel=3)
+        require_agreement(comm, agreed := options.comparable(settings))
+        if self._options_in_force != (options.prefix, agreed):
+            self._driver, self._options_in_force = None, (options.prefix, agreed)
+        space = versions.unwrapped(source.form.function_spaces[0])
+        if self._driver is None or self._driver.space.cpp is not space:
+            self._driver = Driver(Space(comm, space), subdomains, settings)
+        self._driver.update(source, *pc.getOperators())
+
+    def _find_source(self, pc: PETSc.PC) -> owner.Source:
+        source, problem = owner.find_source(pc, owner.calling_problems() + self._problems)
+        self._problems = [problem]
+        return source
+
+    def _end_reduction(self, ksp: PETSc.KSP) -> None:
+        if self._reduction:
+            self._reduction.restore(ksp)
+        self._reduction = None
+
+    def _set_up_driver(self) -> Driver:
+        if self._driver is None or self._matrix_state is None:
+            raise BDDCError("The preconditioner is not set up. Solve, or call `setUp()`, first.")
+        return self._driver

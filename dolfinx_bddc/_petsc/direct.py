@@ -1,0 +1,126 @@
+"""The last coarse problem, assembled and handed to a PETSc `KSP`."""
+
+from mpi4py import MPI
+
+import functools
+import sys
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse
+from petsc4py import PETSc
+from threadpoolctl import ThreadpoolController
+
+from .._core.arrays import Floats, Ints, offsets_of, ranges
+from .._core.elements import ElementMatrices, Elements
+from .._core.errors import BDDCError, BreakdownError
+from .._core.ranks import before, collectively
+from .._core.routes import Route
+from .._linalg.assembly import assemble
+
+_ONE_RANK = 50_000
+"""A problem up to this size is solved on one rank. That takes fewer messages, and gives the same
+bits in every run, which parallel MUMPS does not."""
+
+_NEGATIVE_PIVOTS = 12
+
+_blas = functools.cache(ThreadpoolController)
+
+
+class DirectSolver:
+    """Its PETSc objects are never destroyed by hand, since MUMPS does that collectively.
+
+    When they are dropped, PETSc sets them aside until the next set-up, where all ranks meet.
+    """
+
+    def __init__(
+        self, elements: Elements, matrices: ElementMatrices, configure: Callable[[PETSc.KSP], None]
+    ) -> None:
+        comm, dofs = elements.comm, elements.element_dofs()
+        PETSc.garbage_cleanup(comm)
+        numbers, first, owned = _global_numbers(elements)
+        size, solver_comm = comm.allreduce(owned), comm
+        holders = np.repeat(elements.nodes.homes, np.diff(elements.node_offsets))
+        if size <= _ONE_RANK:
+            holders, first, owned, solver_comm = (
+                0 * holders,
+                0,
+                size * (comm.rank == 0),
+                MPI.COMM_SELF,
+            )
+        self._route = Route.to(comm, holders[dofs.entries])
+        self._rows = self._route.send(numbers[dofs.entries]) - first
+
+        with collectively(comm):
+            local = assemble(dofs, matrices, len(numbers))
+        to_row = Route.to(comm, holders[local.row])
+        triplets = [to_row.send(a) for a in (numbers[local.row], numbers[local.col], local.data)]
+        triplets[0] = triplets[0] - first
+        self._ksp = None
+        with collectively(comm), _blas().limit(limits=1):
+            if owned or size > _ONE_RANK:
+                matrix = _matrix(solver_comm, (owned, size), *triplets)
+                self._ksp, (self._x, self._b) = _factor(matrix, configure), matrix.createVecs()
+
+    def solve(self, residual: Floats) -> Floats:
+        values = self._route.send(residual)
+        if self._ksp is not None:
+            self._b.array_w[:] = np.bincount(self._rows, values, self._b.local_size)
+            try:
+                with _blas().limit(limits=1):
+                    self._ksp.solve(self._b, self._x)
+                values = self._x.array_r[self._rows]
+            except PETSc.Error as error:
+                # The other ranks wait for an answer. With this one, the solve diverges on all.
+                print(f"dolfinx_bddc: the coarse solver failed.\n{error}", file=sys.stderr)
+                values = np.full(len(values), np.nan)
+        return self._route.back(values)
+
+
+def _global_numbers(elements: Elements) -> tuple[Ints, int, int]:
+    """Number the dofs at their nodes' homes. Also give this home's first number, and its count."""
+    route, sizes = Route.to(elements.comm, elements.nodes.homes), np.diff(elements.node_offsets)
+    _, copy, which = np.unique(
+        route.send(elements.nodes.ids), return_index=True, return_inverse=True
+    )
+    starts = offsets_of(route.send(sizes)[copy])
+    first = before(elements.comm, starts[-1])
+    return (
+        ranges(route.back(first + starts[which]), sizes).astype(PETSc.IntType),
+        first,
+        int(starts[-1]),
+    )
+
+
+def _matrix(
+    comm: MPI.Intracomm, size: tuple[int, int], rows: Ints, columns: Ints, values: Floats
+) -> PETSc.Mat:
+    owned = scipy.sparse.csr_array((values, (rows, columns)), shape=size)
+    csr = owned.indptr.astype(PETSc.IntType), owned.indices.astype(PETSc.IntType), owned.data
+    matrix = PETSc.Mat().createAIJ([size, size], csr=csr, comm=comm)
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    return matrix
+
+
+def _factor(matrix: PETSc.Mat, configure: Callable[[PETSc.KSP], None]) -> PETSc.KSP:
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOperators(matrix)
+    ksp.setType("preonly")
+    pc = ksp.getPC()
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        pc.setType("cholesky")
+        pc.setFactorSolverType("mumps")
+    else:
+        pc.setType("redundant")
+    try:
+        configure(ksp)
+    except PETSc.Error as error:
+        raise BDDCError(
+            f"The coarse solver cannot be set up. Check the pc_bddc_coarse_ options.\n{error}"
+        ) from error
+    if pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
+        raise BDDCError("The coarse solver ran out of memory. Lower pc_bddc_coarse_eqs_limit.")
+    is_mumps = pc.getType() == "cholesky" and pc.getFactorSolverType() == "mumps"
+    if pc.getFailedReason() or (is_mumps and pc.getFactorMatrix().getMumpsInfog(_NEGATIVE_PIVOTS)):
+        raise BreakdownError("the coarse problem")
+    return ksp

@@ -1,0 +1,111 @@
+"""Ctrl-C during a solve is acted on when PETSc returns, as with its own preconditioners.
+
+An exception in mid-iteration would leave the user's vectors locked, and the problem unsolvable.
+"""
+
+import _thread
+import ctypes
+import signal
+import threading
+from dataclasses import dataclass
+from types import FrameType
+from typing import Any
+
+from petsc4py import PETSc
+
+from .._core import libpetsc
+from .._fem.owner import is_nested
+from .calls import Call, runs_our_code
+
+
+class _Reminder:
+    """Signals Ctrl-C when it is dropped, with no Python code running that would take it."""
+
+    __del__ = staticmethod(_thread.interrupt_main)
+
+
+class _Brake:
+    """Ends an iteration early, by lowering its limit. It holds no reference to the solver."""
+
+    def __init__(self, ksp: PETSc.KSP) -> None:
+        self._ksp, (*tolerances, self._steps) = ksp.handle, ksp.getTolerances()
+        self._tolerances = [ctypes.c_double(tolerance) for tolerance in tolerances]
+        self.presses = 2 if ksp.getErrorIfNotConverged() else 1
+        """How many it takes. Where stopping short is an error, PETSc's would hide the interrupt."""
+
+    @staticmethod
+    def fits(ksp: PETSc.KSP) -> bool:
+        """Ranks get a signal at different steps, and Lanczos's estimates need a fixed limit."""
+        return not (ksp.comm.size > 1 or is_nested(ksp) or ksp.getComputeSingularValues())
+
+    def set(self, is_on: bool) -> None:
+        steps = libpetsc.Integer(1 if is_on else self._steps)
+        libpetsc.call("KSPSetTolerances", self._ksp, *self._tolerances, steps)
+
+
+@dataclass
+class _Interrupts:
+    """Stands in for the handler of SIGINT."""
+
+    handler: Any = None
+    presses: int = 0
+    call: Call | None = None
+    brake: _Brake | None = None
+
+    def hold(self, ksp: PETSc.KSP | None = None) -> None:
+        """Put off Ctrl-C until `release`."""
+        handler = signal.getsignal(signal.SIGINT)
+        if not callable(handler) or not _is_main_thread():
+            return
+        if handler != self._on_signal:
+            self.handler, self.presses = signal.signal(signal.SIGINT, self._on_signal), 0
+        will_raise = self.handler is signal.default_int_handler
+        self.brake = _Brake(ksp) if ksp and will_raise and _Brake.fits(ksp) else None
+        self.call = Call.into_petsc()
+
+    def release(self, is_last: bool = True, at_once: bool = False) -> _Reminder | None:
+        """The result must be returned to PETSc, which drops it.
+
+        Args:
+            is_last: If PETSc may call again before it returns, our callbacks stay safe.
+            at_once: Whether to act on Ctrl-C here, and not in the next Python code.
+        """
+        if not _is_main_thread():
+            return None
+        brake, self.brake, self.call = self.brake, None, None
+        if brake and self.presses:
+            brake.set(False)
+        was_pressed = self._uninstall() if is_last else self.presses > 0
+        if was_pressed and is_last and at_once:
+            return self.handler(signal.SIGINT, None)
+        return _Reminder() if was_pressed else None
+
+    def retire(self) -> None:
+        """Give the signal back to its handler, unless a solve is under way."""
+        if _is_main_thread() and not (self.presses or (self.call and self.call.is_running())):
+            self._uninstall()
+
+    def _uninstall(self) -> bool:
+        if signal.getsignal(signal.SIGINT) == self._on_signal:
+            signal.signal(signal.SIGINT, self.handler)
+        presses, self.presses = self.presses, 0
+        return presses > 0
+
+    def _on_signal(self, number: int, frame: FrameType | None) -> None:
+        is_iterating = self.call is not None and self.call.is_running()
+        if is_iterating or runs_our_code(frame, within=_CALLBACKS):
+            self.presses += 1
+            if is_iterating and self.brake and self.presses >= self.brake.presses:
+                self.brake.set(True)
+        else:
+            self.call = self.brake = None
+            self._uninstall()
+            self.handler(number, frame)
+
+
+def _is_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
+_CALLBACKS = "preSolve", "apply", "postSolve"
+interrupts = _Interrupts()

@@ -1,0 +1,158 @@
+"""A PETSc matrix's own arrays. petsc4py only offers copies, which are as large as our factors."""
+
+import ctypes
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._core.arrays import Floats, Ints
+from .._core.elements import Csr, Rows
+from .._core.errors import BDDCError
+from .._core.libpetsc import Integer, borrow, call
+from .._core.routes import Route
+from .._core.threads import Threads
+from .._fem.space import Space
+from .._linalg.csr import add_products
+from .._method.motions import NullSpace
+
+_BY_ROWS = "seqaij", "mpiaij"
+
+
+@contextmanager
+def _borrowed(handle: int) -> Iterator[Csr]:
+    rows, done = Integer(), ctypes.c_int()
+    offsets, columns, values = ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_void_p()
+    pattern = Integer(0), 0, 0, *map(ctypes.byref, (rows, offsets, columns, done))
+    call("MatGetRowIJ", handle, *pattern)
+    call("MatSeqAIJGetArrayRead", handle, ctypes.byref(values))
+    try:
+        ends = borrow(offsets.value, rows.value + 1, PETSc.IntType)
+        yield Csr(
+            ends,
+            borrow(columns.value, ends[-1], PETSc.IntType),
+            borrow(values.value, ends[-1], float),
+        )
+    finally:
+        call("MatSeqAIJRestoreArrayRead", handle, ctypes.byref(values))
+        call("MatRestoreRowIJ", handle, *pattern)
+
+
+def _blocks(matrix: PETSc.Mat) -> tuple[list[int], Ints]:
+    """The block of owned columns and, on several ranks, the other with its global columns."""
+    if matrix.getType() == "seqaij":
+        return [matrix.handle], np.empty(0, np.int64)
+    own, foreign, columns, count = (
+        ctypes.c_void_p(),
+        ctypes.c_void_p(),
+        ctypes.c_void_p(),
+        Integer(),
+    )
+    call("MatMPIAIJGetSeqAIJ", matrix.handle, *map(ctypes.byref, (own, foreign, columns)))
+    call("MatGetSize", foreign.value or 0, None, ctypes.byref(count))
+    return [own.value or 0, foreign.value or 0], borrow(
+        columns.value, count.value, PETSc.IntType
+    ).astype(np.int64)
+
+
+def _lend(matrix: PETSc.Mat, method: Callable[..., object], *inputs: Floats) -> Floats:
+    """Lend arrays to a method of a matrix as vectors. Its last argument is the result."""
+    size = matrix.getSizes()[0]
+    result = np.empty(size[0])
+    with ExitStack() as stack:
+        vectors = [
+            PETSc.Vec().createWithArray(a, size, comm=matrix.comm) for a in (*inputs, result)
+        ]
+        for vector in vectors:
+            stack.callback(vector.destroy)
+        method(*vectors)
+    return result
+
+
+class Matrix:
+    """A context in which to read an assembled matrix, in the layout of a space's owned dofs."""
+
+    def __init__(self, matrix: PETSc.Mat, space: Space) -> None:
+        self._matrix, self._space = matrix, space
+        self.rows, self._exit = Rows(), ExitStack()
+
+    def __enter__(self) -> "Matrix":
+        matrix = self._matrix
+        with ExitStack() as stack:
+            if matrix.getType() not in _BY_ROWS:
+                if not matrix.getType().endswith(("baij", "is", "aij", "nest")):
+                    raise BDDCError(
+                        f"A matrix of type {matrix.getType()} is not supported. Use aij."
+                    )
+                matrix = self._matrix = matrix.convert("aij", PETSc.Mat())
+                stack.callback(matrix.destroy)
+            if adoption := self._space.adoption:
+                rows = PETSc.IS().createGeneral(adoption.rows.astype(PETSc.IntType), matrix.comm)
+                stack.callback(rows.destroy)
+                matrix = self._matrix = matrix.createSubMatrix(rows, rows)
+                stack.callback(matrix.destroy)
+            handles, columns = _blocks(matrix)
+            own, *foreign = (stack.enter_context(_borrowed(handle)) for handle in handles)
+            ghosts = self._space.local_dofs(columns, matrix.getOwnershipRange()[0])
+            self.rows, self._exit = (
+                Rows(own, foreign[0] if foreign else Csr(), ghosts),
+                stack.pop_all(),
+            )
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._exit.close()
+
+    def diagonal(self) -> Floats:
+        return _lend(self._matrix, self._matrix.getDiagonal)
+
+    def multiply(self, x: Floats, transposed: bool = False) -> Floats:
+        return _lend(
+            self._matrix, self._matrix.multTranspose if transposed else self._matrix.mult, x
+        )
+
+
+class RowProducts:
+    """Products with some rows of a matrix, which PETSc only offers with a copy of them."""
+
+    def __init__(self, matrix: PETSc.Mat, space: Space, threads: Threads) -> None:
+        self._matrix, self._threads = matrix, threads
+        self._handles, columns = (
+            _blocks(matrix) if matrix.getType() in _BY_ROWS else ([], np.empty(0, int))
+        )
+        starts = matrix.getOwnershipRanges()
+        self._route = Route.to(space.comm, np.searchsorted(starts, columns, side="right") - 1)
+        self._asked = self._route.send(columns) - starts[space.comm.rank]
+
+    def add(self, rows: Ints, x: Floats, y: Floats) -> None:
+        """`y[rows] += A[rows] @ x`."""
+        if not self._handles:
+            y[rows] += _lend(self._matrix, self._matrix.mult, x)[rows]
+        for handle, known in zip(
+            self._handles, (x, self._route.back(x[self._asked])), strict=False
+        ):
+            with _borrowed(handle) as csr:
+                work = len(rows) * len(csr.values) // len(csr.offsets)
+                self._threads.map(
+                    functools.partial(_add, csr, known, y),
+                    rows,
+                    work,
+                    [None] * self._threads.number,
+                )
+
+
+def _add(csr: Csr, x: Floats, y: Floats, rows: Ints, _: None) -> None:
+    add_products(csr, rows, x, y)
+
+
+def null_space(space: Space, operator: PETSc.Mat, matrix: PETSc.Mat) -> NullSpace:
+    """The one that is attached to the operator, or else to the preconditioning matrix."""
+    (size, whole), rows = matrix.getSizes()[0], []
+    of_operator, of_matrix = operator.getNullSpace(), matrix.getNullSpace()
+    if attached := of_operator or of_matrix:
+        rows = [vector.array_r for vector in attached.getVecs()]
+        rows += [np.full(size, whole**-0.5)] * attached.hasConstant()
+    vectors = np.reshape([space.inward(row) for row in rows], (len(rows), space.owned))
+    return NullSpace(vectors, bool(of_operator), bool(of_matrix))

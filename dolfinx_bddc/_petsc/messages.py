@@ -1,0 +1,39 @@
+"""Getting each error's message to the user once, whichever way PETSc was called."""
+
+import warnings
+import weakref
+
+from petsc4py import PETSc
+
+from .._core.errors import BDDCError, NumericalError
+from .._fem import owner
+from .calls import Call
+
+_WARNED = "dolfinx_bddc has warned"
+
+
+def warn_if_lost(error: BDDCError) -> None:
+    """DOLFINx's C++ solvers drop an exception, and raise one with nothing but PETSc's code."""
+    weakref.finalize(error, _warn_within, Call.into_petsc(), str(error)).atexit = False
+
+
+def warn_instead(error: BDDCError, pc: PETSc.PC) -> bool:
+    """Warn, if a Newton solver should stop with a failure that lets its caller cut the step."""
+    if not isinstance(error, NumericalError):
+        return False
+    if (running := owner.running_newton_solver()) is not None:
+        if running["self"].error_on_nonconvergence:
+            return False
+        # It goes on with iterates that are not finite, whose errors would name the wrong cause.
+        if _WARNED in running:
+            return True
+        running[_WARNED] = True
+    elif not owner.is_inside_snes(pc):
+        return False
+    _warn_within(Call.into_petsc(), str(error))
+    return True
+
+
+def _warn_within(call: Call, message: str) -> None:
+    if call.is_running():
+        warnings.warn_explicit(message, RuntimeWarning, call.file, call.line)

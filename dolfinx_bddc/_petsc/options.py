@@ -1,0 +1,156 @@
+"""The `pc_bddc_` options: their defaults, and reading them from PETSc's database."""
+
+import difflib
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from petsc4py import PETSc
+
+from .._core.elements import ElementMatrices, Elements
+from .._core.errors import BDDCError
+from .._core.libpetsc import unread_options
+from .._fem.partitioner import partition_graph
+from .._method.settings import Settings
+from .direct import DirectSolver
+
+_PREFIX, _COARSE = "pc_bddc_", "pc_bddc_coarse_"
+_SERIAL_MUMPS = _COARSE + "mat_mumps_icntl_7", "2"
+"""Order by minimum fill: the graph orderings that MUMPS prefers differ from run to run."""
+_PARALLEL_MUMPS = _COARSE + "mat_mumps_icntl_14", "200"
+"""Percent of extra workspace: with dynamic scheduling, the default now and then runs out."""
+_WORDS = dict.fromkeys(("", "true", "yes", "on", "1"), True)
+_WORDS |= dict.fromkeys(("false", "no", "off", "0"), False)
+
+
+class _Kind(NamedTuple):
+    accepts: str
+    parse: Callable[[str], Any]
+    """Raises `ValueError` or `KeyError` for anything else."""
+
+
+def _threshold(text: str) -> float:
+    if not (float(text) >= 1 or float(text) == 0):
+        raise ValueError(text)
+    return float(text) or math.inf
+
+
+def _whole(least: int, most: float = math.inf) -> _Kind:
+    def parse(text: str) -> int:
+        value = float(text)
+        if not (least <= value <= most and (value.is_integer() or value == math.inf)):
+            raise ValueError(text)
+        return int(min(value, 2**31))
+
+    limit = "up, or inf" if most == math.inf else f"to {most}"
+    return _Kind(f"a whole number from {least} {limit}", parse)
+
+
+_FLAG = _Kind("true or false", lambda text: _WORDS[text.lower()])
+
+OPTIONS: dict[str, tuple[_Kind, Any, Any]] = {
+    "adaptive_threshold": (_Kind("a number from 1 up, or 0 or inf for off", _threshold), 1.5, 4.0),
+    "adaptive_nmax": (_whole(0), 2**31, 2**31),
+    "use_edges": (_FLAG, False, True),
+    "use_faces": (_FLAG, False, False),
+    "use_deluxe_scaling": (_FLAG, True, True),
+    "levels": (_whole(0, 20), None, None),
+    "coarse_eqs_limit": (_whole(0), 5000, 5000),
+    "coarsening_ratio": (_whole(2), None, None),
+    "subdomain_size": (_whole(1), 512, 250),
+    "keep_eigenvalues": (_whole(0), 0, 0),
+    "monitor": (_FLAG, False, False),
+    "reduce_to_interface": (_FLAG, True, True),
+    "threads": (_whole(1, 1024), None, None),
+}
+"""What each accepts, and its defaults in 2D and in 3D."""
+
+
+_WATCHERS = (
+    *("ksp_monitor", "ksp_monitor_short", "ksp_monitor_range", "ksp_monitor_solution"),
+    *("ksp_monitor_true_residual", "ksp_monitor_true_residual_max", "ksp_monitor_max"),
+    *("ksp_monitor_error", "ksp_guess_type"),
+    *("ksp_converged_use_initial_residual_norm", "ksp_converged_use_min_initial_residual_norm"),
+)
+
+
+def watches_iterates(prefix: str) -> bool:
+    """Whether an option looks at the iterates, or picks its own reference for the tolerance."""
+    database = PETSc.Options(prefix)
+    return any(name in database for name in _WATCHERS)
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options under a solver's prefix, as typed. DOLFINx may delete them from the database."""
+
+    prefix: str
+    typed: dict[str, str]
+    is_watched: bool
+
+    @classmethod
+    def read(cls, pc: PETSc.PC) -> "Options":
+        prefix = pc.getOptionsPrefix() or ""
+        database, start = PETSc.Options(prefix), prefix.lower() + _PREFIX
+        unread = map(str.lower, unread_options())
+        names = {name[len(prefix) :] for name in unread if name.startswith(start)}
+        names |= {_PREFIX + name for name in OPTIONS if _PREFIX + name in database}
+        typed = {name: database.getString(name, "") for name in sorted(names)}
+        return cls(prefix, typed, watches_iterates(prefix))
+
+    def warnings(self) -> list[str]:
+        known = [_PREFIX + name for name in OPTIONS]
+        return [
+            f"Unknown option {name} is ignored. The nearest known one is "
+            f"{difflib.get_close_matches(name, known, 1, 0)[0]}."
+            for name in self.typed
+            if name not in known and not re.match(_COARSE + r"(\w+_)?(ksp|pc|mat)_", name)
+        ]
+
+    def comparable(self, settings: Settings) -> dict[str, object]:
+        """What all ranks must agree on."""
+        coarse = {name: text for name, text in self.typed.items() if name.startswith(_COARSE)}
+        named = coarse | {_PREFIX + name: getattr(settings, name) for name in OPTIONS}
+        return {f"Option {name}": value for name, value in named.items()}
+
+    def settings(self, dimension: int) -> Settings:
+        values = {}
+        for name, (kind, *defaults) in OPTIONS.items():
+            text = self.typed.get(_PREFIX + name)
+            try:
+                values[name] = (
+                    defaults[dimension // 3] if text is None else kind.parse(text.strip())
+                )
+            except (ValueError, KeyError):
+                raise BDDCError(
+                    f"Option {_PREFIX}{name} is {text!r}. It accepts {kind.accepts}."
+                ) from None
+        return Settings(
+            **values, partition_graph=partition_graph, factor_coarse=self._factor_coarse
+        )
+
+    def _factor_coarse(self, elements: Elements, matrices: ElementMatrices) -> DirectSolver:
+        return DirectSolver(elements, matrices, self._configure)
+
+    def _configure(self, ksp: PETSc.KSP) -> None:
+        """Set up the coarse solver with its options in the database, and leave that as it was."""
+        database = PETSc.Options(self.prefix)
+        ours = {name: text for name, text in self.typed.items() if name.startswith(_COARSE)}
+        name, text = _SERIAL_MUMPS if ksp.comm.size == 1 else _PARALLEL_MUMPS
+        if name not in database:
+            ours.setdefault(name, text)
+        present = {name: database.getString(name, "") for name in ours if name in database}
+        changed = [name for name in ours if present.get(name) != ours[name]]
+        try:
+            for name in changed:
+                database[name] = ours[name] or None
+            ksp.setOptionsPrefix(self.prefix + _COARSE)
+            ksp.setFromOptions()
+            ksp.setUp()
+        finally:
+            for name in changed:
+                del database[name]
+                if name in present:
+                    database[name] = present[name] or None

@@ -1,1 +1,0 @@
-"""The PETSc side: the Python preconditioner protocol, options and reports."""

@@ -1,0 +1,1 @@
+"""What a set-up built, as a table and as pictures."""

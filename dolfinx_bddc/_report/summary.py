@@ -1,0 +1,150 @@
+"""What a set-up built, level by level."""
+
+from mpi4py import MPI
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._core.arrays import Floats
+from .._core.ranks import total
+from .._method.level import Level
+from .._method.preconditioner import Preconditioner
+from .._method.settings import Settings
+
+
+@dataclass(frozen=True)
+class LevelReport:
+    """One decomposed level. Counts are over all ranks, and leave out what is clamped.
+
+    Attributes:
+        subdomains: How many there are.
+        unknowns: The size of this level's problem.
+        corners: How many nodes are corners.
+        edges: How many edges there are.
+        faces: How many faces there are, in 3D.
+        added_constraints: How many coarse unknowns come from eigenvectors.
+        capped: The edges and faces that `pc_bddc_adaptive_nmax` left above the threshold.
+        coarse_size: The unknowns handed to the next level.
+        indicator: The largest eigenvalue that the constraints leave on any edge or face.
+        memory: The bytes in this level's factors.
+        eigenvalues: For each pair of labels s < t, the largest eigenvalues before adaptation,
+            descending. `pc_bddc_keep_eigenvalues` says how many.
+    """
+
+    subdomains: int
+    unknowns: int
+    corners: int
+    edges: int
+    faces: int
+    added_constraints: int
+    capped: int
+    coarse_size: int
+    indicator: float
+    memory: int
+    eigenvalues: dict[tuple[int, int], Floats] = field(repr=False, compare=False)
+
+
+@dataclass(frozen=True)
+class Report:
+    """It prints as a table.
+
+    Attributes:
+        levels: The decomposed levels, finest first.
+        indicator: The product of theirs: the paper's indicator of the condition number.
+    """
+
+    levels: list[LevelReport]
+    indicator: float
+
+    def __str__(self) -> str:
+        rows = [
+            [
+                "level",
+                "subdomains",
+                "unknowns",
+                "corners",
+                "edges",
+                "faces",
+                "added",
+                "coarse",
+                "indicator",
+                "memory",
+            ]
+        ]
+        for number, level in enumerate(self.levels, 1):
+            counts = level.subdomains, level.unknowns, level.corners, level.edges, level.faces
+            cells = map(str, (number, *counts, level.added_constraints, level.coarse_size))
+            rows.append([*cells, f"{level.indicator:.2f}", f"{level.memory / 1e6:.1f} MB"])
+        columns = [column for column in zip(*rows, strict=True) if set(column) != {"faces", "0"}]
+        aligned = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
+        lines = ["  ".join(row) for row in zip(*aligned, strict=True)]
+        lines.append(f"condition number indicator: {self.indicator:.2f}")
+        lines += [
+            f"level {number}: pc_bddc_adaptive_nmax reached on {level.capped} edges or faces"
+            for number, level in enumerate(self.levels, 1)
+            if level.capped
+        ]
+        return "\n".join(lines)
+
+
+def summarise(preconditioner: Preconditioner) -> Report:
+    levels = [
+        _summarise_level(level, preconditioner.settings)
+        for level in preconditioner.hierarchy.levels
+    ]
+    return Report(levels, math.prod(level.indicator for level in levels))
+
+
+def describe(preconditioner: Preconditioner) -> str:
+    """The options in force and the level table."""
+    words = {True: "true", False: "false", None: "automatic"}
+    lines = ["adaptive-multilevel BDDC"]
+    for name, value in (
+        vars(preconditioner.settings) | {"threads": preconditioner.team.threads.number}
+    ).items():
+        if callable(value):
+            continue
+        text = (
+            words[value] if isinstance(value, bool | None) else "inf" if value >= 2**31 else value
+        )
+        lines.append(f"  pc_bddc_{name}: {text}")
+    return "\n".join([*lines, str(summarise(preconditioner))])
+
+
+def _summarise_level(level: Level, settings: Settings) -> LevelReport:
+    interface, constraints, comm = level.interface, level.constraints, level.interface.comm
+    is_counted, is_corner = interface.is_owned & (interface.sizes > 0), interface.layout.is_corner
+    counts = {
+        "subdomains": interface.subdomain_count,
+        "unknowns": len(level.topology.plan.dofs.entries) + interface.sizes[is_counted].sum(),
+        "corners": (is_counted & is_corner).sum(),
+        "edges": (is_counted & ~is_corner & ~interface.is_face).sum(),
+        "faces": (is_counted & interface.is_face).sum(),
+        "added_constraints": constraints.added[is_counted].sum(),
+        "capped": (constraints.indicators > settings.adaptive_threshold).sum(),
+        "coarse_size": constraints.counts[is_counted].sum(),
+        "memory": level.nbytes,
+    }
+    totals = dict(zip(counts, total(comm, np.array(list(counts.values()))).tolist(), strict=True))
+    indicator = comm.allreduce(float(constraints.indicators.max(initial=1.0)), MPI.MAX)
+    return LevelReport(
+        **totals,
+        indicator=indicator,
+        eigenvalues=_pair_eigenvalues(level) if settings.keep_eigenvalues else {},
+    )
+
+
+def _pair_eigenvalues(level: Level) -> dict[tuple[int, int], Floats]:
+    comm, (globs, sharers) = level.interface.comm, level.interface.owned_pairs()
+    own = level.interface.first_subdomain + np.arange(level.interface.subdomain_count)
+    numbers, labels = (
+        np.concatenate(comm.allgather(a)) for a in (own, level.topology.grouping.labels[:, 0])
+    )
+    pairs = np.sort(labels[np.searchsorted(numbers, sharers)])
+    found = zip(map(tuple, pairs.tolist()), level.constraints.eigenvalues[globs], strict=True)
+    everyone = [item for items in comm.allgather(list(found)) for item in items]
+    # A label that spans ranks is several subdomains. The worst of its pairs stands for them.
+    everyone.sort(key=lambda item: (item[0], np.nan_to_num(item[1][0])))
+    return {pair: values[~np.isnan(values)] for pair, values in everyone if pair[0] < pair[1]}

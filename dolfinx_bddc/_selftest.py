@@ -1,0 +1,68 @@
+"""A solve that needs every kernel, and the versions of what it ran on."""
+
+from mpi4py import MPI
+
+import importlib
+import platform
+import sys
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem import petsc
+from llvmlite import binding
+from petsc4py import PETSc
+
+from ._api import attach
+from ._linalg import cache, simd
+
+_PACKAGES = "dolfinx_bddc dolfinx basix ufl ffcx petsc4py mpi4py numba llvmlite numpy scipy"
+
+
+def describe_installation() -> str:
+    facts = {name: importlib.import_module(name).__version__ for name in _PACKAGES.split()}
+    scalar, integer = np.dtype(PETSc.ScalarType), np.dtype(PETSc.IntType)
+    vendor, version = MPI.get_vendor()
+    facts |= {
+        "PETSc": f"{'.'.join(map(str, PETSc.Sys.getVersion()))}, {scalar}, {integer}",
+        "MPI": f"{vendor} {'.'.join(map(str, version))}, {MPI.COMM_WORLD.size} rank(s)",
+        "Python": f"{platform.python_version()} on {platform.platform()}",
+        "processor": f"{binding.get_host_cpu_name()}, {simd.LANES} doubles in a vector",
+        "kernels": cache.folder(),
+    }
+    return "\n".join(f"{name:<14}{fact}" for name, fact in facts.items())
+
+
+def solve_for_a_known_answer() -> tuple[int, float]:
+    """The iterations and the relative error, on a clamped square with three levels."""
+    domain = mesh.create_unit_square(MPI.COMM_WORLD, 32, 32)
+    space = fem.functionspace(domain, ("Lagrange", 1, (2,)))
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    a = fem.form(ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v)) * ufl.dx)
+    bottom = fem.locate_dofs_geometrical(space, lambda x: np.isclose(x[1], 0))
+    bcs = [fem.dirichletbc(np.zeros(2), bottom, space)]
+    matrix = petsc.assemble_matrix(a, bcs)
+    matrix.assemble()
+    answer, x = matrix.createVecs()
+    answer.setRandom()
+
+    ksp, options = PETSc.KSP().create(domain.comm), PETSc.Options("selftest_")
+    options["pc_bddc_subdomain_size"], options["pc_bddc_levels"] = 64, 1
+    ksp.setOptionsPrefix(options.prefix)
+    ksp.setOperators(matrix)
+    ksp.setType("cg")
+    ksp.setTolerances(rtol=1e-8, max_it=50)
+    attach(ksp, a, bcs)
+    ksp.solve(matrix @ answer, x)
+    return ksp.its, (x - answer).norm() / answer.norm()
+
+
+def main() -> None:
+    PETSc.Sys.Print(describe_installation())
+    try:
+        iterations, error = solve_for_a_known_answer()
+    except PETSc.Error as failure:
+        sys.exit(f"The test problem failed: {failure.__cause__ or failure}")
+    if not error < 1e-6:
+        sys.exit(f"The test problem failed: its error is {error:.0e}.")
+    PETSc.Sys.Print(f"The test problem took {iterations} iterations, to an error of {error:.0e}.")

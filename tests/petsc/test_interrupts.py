@@ -1,0 +1,117 @@
+"""After Ctrl-C, at whatever moment, the same problem solves."""
+
+import contextlib
+import signal
+import sys
+
+import pytest
+from petsc4py import PETSc
+from support import (
+    BDDC,
+    assert_solved,
+    hand_built,
+    linear,
+    needs_new_problems,
+    neo_hookean,
+    options,
+    solves,
+    square,
+)
+
+import dolfinx_bddc
+
+
+@contextlib.contextmanager
+def ctrl_c(function, occasion=1):
+    """Send the real signal as a function of ours is entered."""
+    seen = []
+
+    def watch(frame, event, _):
+        if event == "call" and frame.f_code.co_name == function:
+            seen.append(frame.f_code.co_filename)
+            if len(seen) == occasion:
+                sys.setprofile(None)
+                signal.raise_signal(signal.SIGINT)
+
+    sys.setprofile(watch)
+    try:
+        with pytest.raises((KeyboardInterrupt, PETSc.Error)) as caught:
+            yield caught
+    finally:
+        sys.setprofile(None)
+    assert isinstance(caught.value.__cause__ or caught.value, KeyboardInterrupt)
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+@pytest.mark.parametrize(
+    ("function", "extra"),
+    [
+        ("apply", {}),
+        ("mult", {}),
+        ("apply", {"ksp_error_if_not_converged": True}),
+        ("apply", {"ksp_type": "gmres"}),
+        ("apply", {"ksp_initial_guess_nonzero": True, "reduce_to_interface": False}),
+    ],
+)
+def test_during_the_iteration(function, extra):
+    case = square()
+    problem = linear(case, **extra)
+    for _ in range(3):
+        case.young.x.array[:] *= 2
+        with ctrl_c(function, 3) as caught:
+            problem.solve()
+        assert caught.type is KeyboardInterrupt
+    assert problem.solver.getTolerances()[3] == 300
+    solves(problem)
+
+
+@pytest.mark.serial
+def test_a_long_iteration_is_cut_short():
+    problem = linear(square(), ksp_rtol=1e-50)
+    with ctrl_c("apply", 5):
+        problem.solve()
+    assert problem.solver.its < 10
+
+
+@pytest.mark.parametrize("function", ["partition", "eliminate", "choose", "factor"])
+def test_during_the_set_up(function):
+    problem = linear(square())
+    for _ in range(3):
+        with ctrl_c(function):
+            problem.solve()
+    solves(problem)
+
+
+def test_in_a_bare_application():
+    ksp, b, x = hand_built(square())
+    with ctrl_c("interface_correction", 2):
+        ksp.getPC().apply(b, x)
+    b.scale(2)
+    ksp.solve(b, x)
+    assert_solved(ksp, b, x)
+
+
+def test_inside_another_preconditioner():
+    case = square()
+    inner = {"ksp_" + name: value for name, value in BDDC.items()}
+    ksp, b, x = hand_built(
+        case, attach=False, ksp_type="fgmres", pc_type="ksp", **inner | {"ksp_ksp_max_it": 2}
+    )
+    dolfinx_bddc.attach(ksp.getPC().getKSP(), case.a, case.bcs)
+    for function in ("preSolve", "apply", "postSolve"):
+        with ctrl_c(function, 2):
+            ksp.solve(b, x)
+    b.scale(2)
+    ksp.solve(b, x)
+    assert_solved(ksp, b, x)
+
+
+@needs_new_problems
+def test_in_newtons_method():
+    problem, weight = neo_hookean(options())
+    weight.value = 0.1
+    for _ in range(3):
+        with ctrl_c("mult", 2):
+            problem.solve()
+    problem.solve()
+    assert problem.solver.getConvergedReason() > 0
