@@ -1,14 +1,16 @@
 """Run BDDC and its peers side by side, each in its own process. Print a table and save a plot.
 
 Time is all of `problem.solve()` but DOLFINx's own assembly. Memory is the growth of the peak
-resident size meanwhile, summed over the ranks. The error is against MUMPS.
+resident size meanwhile, summed over the ranks. The error is against a direct solver.
 """
 
 import argparse
 import itertools
 import statistics
+import subprocess
+import tempfile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import measure
 import numpy as np
@@ -16,11 +18,25 @@ import solvers
 from matplotlib.figure import Figure
 
 Result = dict[str, Any]
-SOLID = ("cube", "rods")
-PEERS = ["mumps", "gamg", "gamg-tuned", "boomeramg", "cholmod"]
-HEADING = """\
-| problem | unknowns | solver | ranks | seconds | × ours | iterations | MB | error | new values, s | same values, s |
-|---|--:|---|--:|--:|--:|--:|--:|--:|--:|--:|"""  # noqa: E501
+SOLID = "cube", "rods", "tets", "tets2", "part3d"
+PEERS = ["pardiso", "mumps", "gamg", "gamg-tuned", "boomeramg", "cholmod"]
+LATER = {"new_values": "new values", "same_values": "new load", "local_change": "local change"}
+HEADING = "problem", "unknowns", "solver", "ranks", "seconds", "× ours", "iterations", "MB", "error"
+
+
+class Entrant(NamedTuple):
+    solver: str
+    ranks: int = 1
+    threads: int = 1
+    commit: str = ""
+    """Of this repository, for another version of our own solver."""
+
+    def __str__(self) -> str:
+        threads = f", {self.threads} threads" * (self.threads > 1)
+        return self.solver + f" at {self.commit}" * bool(self.commit) + threads
+
+
+OURS = Entrant("bddc")
 
 
 def median(runs: list[Result]) -> Result:
@@ -32,45 +48,63 @@ def median(runs: list[Result]) -> Result:
     }
 
 
+def run(entrant: Entrant, job: dict[str, Any], checkouts: Path) -> Result:
+    source = checkouts / entrant.commit if entrant.commit else None
+    return measure.run(
+        measure.__file__, job | {"solver": entrant.solver}, entrant.ranks, entrant.threads, source
+    )
+
+
 def compare(
-    problem: str, size: int, entrants: list[tuple[str, int]], arguments: argparse.Namespace
-) -> dict:
+    problem: str, entrants: list[Entrant], arguments: argparse.Namespace, checkouts: Path
+) -> dict[Entrant, Result]:
     """The entrants take turns, so that a change in the machine's speed touches all alike."""
-    runs: dict[tuple[str, int], list[Result]] = {entrant: [] for entrant in entrants}
-    for _, (solver, ranks) in itertools.product(range(arguments.repeats), entrants):
-        earlier = runs[solver, ranks]
+    name, _, size = problem.partition(":")
+    job = {
+        "problem": name,
+        "size": int(size or (arguments.solid_size if name in SOLID else arguments.size)),
+    }
+    runs: dict[Entrant, list[Result]] = {entrant: [] for entrant in entrants}
+    for _, entrant in itertools.product(range(arguments.repeats), entrants):
+        earlier = runs[entrant]
         if earlier and ("failure" in earlier[0] or earlier[0]["seconds"] > arguments.limit):
             continue
-        is_iterative_peer = solver not in ("bddc", "mumps")
-        job = {"problem": problem, "size": size, "solver": solver}
+        is_iterative_peer = entrant.solver not in ("bddc", *solvers.DIRECT)
         job["limit"] = arguments.limit if is_iterative_peer else np.inf
-        job["again"] = problem in arguments.again and ranks == 1 and not is_iterative_peer
-        earlier.append(measure.run(measure.__file__, job, ranks))
+        job["again"] = name in arguments.again and not is_iterative_peer
+        earlier.append(run(entrant, job, checkouts))
     return {entrant: median(results) for entrant, results in runs.items()}
 
 
-def row(problem: str, entrant: tuple[str, int], results: dict) -> str:
-    result, ours, direct = results[entrant], results["bddc", 1], results.get(("mumps", 1), {})
-    cells = [problem, f"{ours.get('unknowns', 0):,.0f}", *map(str, entrant)]
+def row(problem: str, entrant: Entrant, results: dict[Entrant, Result]) -> str:
+    result, ours = results[entrant], results[OURS]
+    direct = next(
+        (r for e, r in results.items() if e.solver in solvers.DIRECT and "answer" in r), {}
+    )
+    cells = [problem, f"{ours.get('unknowns', 0):,.0f}", str(entrant), str(entrant.ranks)]
     if "failure" in result:
-        return f"| {' | '.join([*cells, result['failure'], *[''] * 6])} |"
+        return f"| {' | '.join([*cells, result['failure'], *[''] * 7])} |"
     cells += [f"{result['seconds']:.2f}", f"{result['seconds'] / ours.get('seconds', np.nan):.2f}"]
     cells += [f"{result['iterations']:.0f}", f"{result['memory'] / 1e6:.0f}", ""]
-    if "answer" in direct and result is not direct:
+    if direct and result is not direct:
         difference = np.subtract(result["answer"], direct["answer"])
         cells[-1] = f"{np.linalg.norm(difference) / np.linalg.norm(direct['answer']):.0e}"
-    cells += [f"{result[k]:.2f}" if k in result else "" for k in ("new_values", "same_values")]
+    cells += [f"{result[k]:.3f}" if k in result else "" for k in LATER]
     return f"| {' | '.join(cells)} |"
 
 
-def plot(table: dict[str, dict], path: Path) -> None:
+def plot(table: dict[str, dict[Entrant, Result]], path: Path) -> None:
     figure = Figure(figsize=(7, 0.5 + 1.3 * len(table)), layout="constrained")
     for ax, (problem, results) in zip(
         figure.subplots(len(table), squeeze=False)[:, 0], table.items(), strict=True
     ):
-        names = [solver + (f", {ranks} ranks" if ranks > 1 else "") for solver, ranks in results]
+        names = [
+            str(entrant) + f", {entrant.ranks} ranks" * (entrant.ranks > 1) for entrant in results
+        ]
         seconds = [0 if "failure" in result else result["seconds"] for result in results.values()]
-        bars = ax.barh(names, seconds, color=["C3" if s == "bddc" else "0.6" for s, _ in results])
+        bars = ax.barh(
+            names, seconds, color=["C3" if e.solver == "bddc" else "0.6" for e in results]
+        )
         texts = [
             r.get("failure", f"{s:.1f} s") for r, s in zip(results.values(), seconds, strict=True)
         ]
@@ -81,36 +115,58 @@ def plot(table: dict[str, dict], path: Path) -> None:
     figure.savefig(path, dpi=100)
 
 
-def main() -> None:
+def check_out(commit: str, folder: Path) -> None:
+    archive = ["git", "-C", Path(__file__).parents[1], "archive", commit, "dolfinx_bddc"]
+    folder.mkdir(parents=True)
+    subprocess.run(["tar", "-x", "-C", folder], input=subprocess.check_output(archive), check=True)
+
+
+def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", nargs="+", default=list(measure.gallery.PROBLEMS))
+    problems = [*measure.PROBLEMS, "plain:256", "fibres:256"]
+    parser.add_argument("--problems", nargs="+", default=problems, help="NAME, or NAME:N")
     parser.add_argument("--peers", nargs="*", default=[*PEERS, "pcbddc"])
+    parser.add_argument("--commits", nargs="*", default=[], help="other versions of ours, as peers")
     parser.add_argument("--size", type=int, default=768, help="n in 2D")
     parser.add_argument("--solid-size", type=int, default=40, help="n in 3D")
     parser.add_argument("--ranks", type=int, nargs="*", default=[2], help="also run ours on these")
+    parser.add_argument("--threads", type=int, nargs="*", default=[], help="and with these")
     parser.add_argument("--again", nargs="*", default=["plain"], help="problems to solve again")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--limit", type=float, default=30, help="seconds for an iterative peer")
     parser.add_argument("--plot", type=Path, default=Path("out/benchmark.png"))
-    arguments = parser.parse_args()
-    if missing := [peer for peer in arguments.peers if not solvers.is_available(peer)]:
-        print(f"This PETSc has no {' or '.join(missing)}.\n")
+    return parser.parse_args()
 
-    warm_up = {"problem": "plain", "size": 64, "solver": "bddc", "limit": np.inf, "again": False}
-    measure.run(measure.__file__, warm_up)
-    print(HEADING)
+
+def main(arguments: argparse.Namespace, checkouts: Path) -> None:
+    if missing := [peer for peer in arguments.peers if not solvers.is_available(peer)]:
+        print(f"This installation has no {' or '.join(missing)}.\n")
+    versions = [OURS, *(Entrant("bddc", commit=commit) for commit in arguments.commits)]
+    for version in versions:
+        if version.commit:
+            check_out(version.commit, checkouts / version.commit)
+        for name, size in (("plain", 384), ("tets", 20)):  # So that no run compiles.
+            run(
+                version, {"problem": name, "size": size, "limit": np.inf, "again": False}, checkouts
+            )
+    entrants = [*versions, *(Entrant("bddc", ranks) for ranks in arguments.ranks)]
+    entrants += [Entrant("bddc", threads=threads) for threads in arguments.threads]
+    entrants += [Entrant(peer) for peer in arguments.peers if peer not in ("pcbddc", *missing)]
+
+    print("|", " | ".join([*HEADING, *(f"{title}, s" for title in LATER.values())]), "|")
+    print("|---|--:|---|" + "--:|" * 9)
     table = {}
     for problem in arguments.problems:
-        entrants = [("bddc", ranks) for ranks in (1, *arguments.ranks)]
-        entrants += [(peer, 1) for peer in arguments.peers if peer not in ("pcbddc", *missing)]
-        entrants += [("pcbddc", 2)] * (problem == "plain" and "pcbddc" in arguments.peers)
-        size = arguments.solid_size if problem in SOLID else arguments.size
-        table[problem] = compare(problem, size, entrants, arguments)
+        stock = [Entrant("pcbddc", 2)] * (problem == "plain" and "pcbddc" in arguments.peers)
+        table[problem] = compare(problem, entrants + stock, arguments, checkouts)
         print(
-            *(row(problem, entrant, table[problem]) for entrant in entrants), sep="\n", flush=True
+            *(row(problem, entrant, table[problem]) for entrant in table[problem]),
+            sep="\n",
+            flush=True,
         )
     plot(table, arguments.plot)
 
 
 if __name__ == "__main__":
-    main()
+    with tempfile.TemporaryDirectory() as folder:
+        main(parse(), Path(folder))

@@ -12,26 +12,36 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 sys.path.append(str(Path(__file__).parents[1] / "demos"))
 import compatibility
 import gallery
+import parts
 import solvers
 
 COMM = MPI.COMM_WORLD
+PROBLEMS = gallery.PROBLEMS | (parts.PROBLEMS if parts.IS_AVAILABLE else {})
+_PATIENCE = 3600
 
 
-def run(script: str, job: dict[str, Any], ranks: int = 1, patience: float = 3600) -> dict[str, Any]:
-    """Start a script that ends by printing its result as JSON, with one thread for each rank."""
+def run(
+    script: str, job: dict[str, Any], ranks: int = 1, threads: int = 1, source: Path | None = None
+) -> dict[str, Any]:
+    """Start a script that ends by printing its result as JSON. `source` holds another package."""
     beside_python = Path(sys.executable).with_name("mpiexec")
     launcher = [str(beside_python) if beside_python.exists() else "mpiexec", "-n", str(ranks)]
     command = [*launcher, sys.executable, script, json.dumps(job)]
-    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    environment = os.environ | {"OMP_NUM_THREADS": str(threads), "OPENBLAS_NUM_THREADS": "1"}
+    if source:
+        environment["PYTHONPATH"] = os.pathsep.join(
+            filter(None, [str(source), os.environ.get("PYTHONPATH")])
+        )
     with subprocess.Popen(command, stdout=subprocess.PIPE, env=environment, text=True) as process:
         try:
-            output = process.communicate(timeout=patience)[0]
+            output = process.communicate(timeout=_PATIENCE)[0]
         except subprocess.TimeoutExpired:
             process.send_signal(signal.SIGTERM)
             return {"failure": "timed out"}
@@ -96,8 +106,10 @@ def _fingerprint(linear: petsc.LinearProblem) -> list[float]:
 
     They depend on each node's place alone, so runs on different rank counts can be compared.
     """
-    space, values = linear.u.function_space, linear.x.array_r
+    u = linear.u.sub(0).collapse() if linear.u.function_space.ufl_element().is_mixed else linear.u
+    space = u.function_space
     points = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local]
+    values = u.x.array[: len(points) * space.dofmap.index_map_bs]
     waves = np.random.default_rng(0).normal(size=(32, 4))
     waves[:, :3] *= np.geomspace(1, 1000, 32)[:, None]
     by_node = values.reshape(len(points), -1) @ np.arange(1, 1 + space.dofmap.index_map_bs)
@@ -105,19 +117,32 @@ def _fingerprint(linear: petsc.LinearProblem) -> list[float]:
     return COMM.allreduce(local).tolist()
 
 
+def _solve_again(linear: petsc.LinearProblem, young: fem.Function, solver: str) -> dict[str, float]:
+    """With a new load; with each modulus up to 25% off; with 2% of the body 30 times softer."""
+    if solver == "bddc":
+        assemble(linear)  # As `LinearProblem` does. A direct solver would then factor again.
+    linear.b.array[:] *= np.linspace(1, 2, linear.b.local_size)
+    seconds = {"same_values": solve(linear)["seconds"]}
+    offsets = young.function_space.tabulate_dof_coordinates()[:, :2] - 0.5
+    factors = {
+        "new_values": np.random.default_rng(COMM.rank).uniform(0.8, 1.25, len(offsets)),
+        "local_change": np.where(np.pi * (offsets**2).sum(axis=1) < 0.02, 0.03, 1.0),
+    }
+    for name, factor in factors.items():
+        young.x.array[:] *= factor
+        young.x.scatter_forward()
+        assemble(linear)
+        seconds[name] = solve(linear)["seconds"]
+    return seconds
+
+
 def main(problem: str, size: int, solver: str, limit: float, again: bool) -> None:
-    made = gallery.PROBLEMS[problem](size)
+    made = PROBLEMS[problem](size)
     linear = assembled(solver, made)
     result = solve(linear, limit)
     result["answer"] = _fingerprint(linear)
     if again:
-        assemble(linear)
-        result["same_values"] = solve(linear)["seconds"]
-        moduli = made.young.x
-        moduli.array[:] *= np.random.default_rng(COMM.rank).uniform(0.8, 1.25, len(moduli.array))
-        moduli.scatter_forward()
-        assemble(linear)
-        result["new_values"] = solve(linear)["seconds"]
+        result |= _solve_again(linear, made.young, solver)
     if COMM.rank == 0:
         print(json.dumps(result))
 

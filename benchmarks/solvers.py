@@ -5,14 +5,17 @@ from mpi4py import MPI  # noqa: F401
 from typing import Any
 
 import gallery
+import pardiso
 from dolfinx import fem
 from petsc4py import PETSc
 
 _CG = {"ksp_type": "cg", "ksp_rtol": 1e-8, "ksp_max_it": 2000}
 _CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky"}
 
+DIRECT = "pardiso", "mumps", "cholmod"
 OPTIONS: dict[str, dict[str, Any]] = {
     "bddc": _CG | {"pc_type": "python", "pc_python_type": "dolfinx_bddc.BDDC"},
+    "pardiso": {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": "pardiso.Pardiso"},
     "mumps": _CHOLESKY | {"pc_factor_mat_solver_type": "mumps"},
     "gamg": _CG | {"pc_type": "gamg"},
     "gamg-tuned": _CG
@@ -44,6 +47,8 @@ OPTIONS: dict[str, dict[str, Any]] = {
 
 
 def is_available(solver: str) -> bool:
+    if solver == "pardiso":
+        return pardiso.LIBRARY is not None
     package = {"boomeramg": "hypre", "cholmod": "suitesparse", "mumps": "mumps"}.get(solver)
     return package is None or PETSc.Sys.hasExternalPackage(package)
 
@@ -55,5 +60,5 @@ def prepare(solver: str, matrix: PETSc.Mat, space: fem.FunctionSpace) -> None:
     if solver == "pcbddc":
         matrix.fixISLocalEmpty(True)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
-    if OPTIONS[solver]["ksp_type"] == "cg":
+    if OPTIONS[solver]["ksp_type"] == "cg" and space.dofmap.index_map_bs > 1:
         matrix.setNearNullSpace(gallery.rigid_modes(space))

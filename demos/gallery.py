@@ -142,12 +142,45 @@ def rods(n: int) -> Problem:
     return elasticity(unit_box(n, "hexahedron"), young)
 
 
+def shaken_tetrahedra(n: int) -> mesh.Mesh:
+    """The unit cube, with each inner point moved by up to a fifth of a cell along each axis."""
+    domain = unit_box(n, "tetrahedron")
+    x = domain.geometry.x
+    # A hash of each point's place, so that all ranks move it alike.
+    phases = np.rint(n * x) @ [[12.9, 39.3, 73.1], [78.2, 11.1, 52.2], [37.7, 83.9, 9.1]]
+    is_inner = (x > 1e-9) & (x < 1 - 1e-9)
+    x += is_inner * (43758.5 * np.sin(phases) % 1 - 0.5) * 0.4 / n
+    return domain
+
+
+def plate(n: int, thickness: float = 1e-3) -> Problem:
+    """A Reissner-Mindlin plate under pressure, clamped at y = 0. Its shear is under-integrated."""
+    domain = unit_box(round(0.408 * n), "quadrilateral")
+    parts = [basix.ufl.element("Lagrange", "quadrilateral", 2, shape=shape) for shape in ((), (2,))]
+    space = fem.functionspace(domain, basix.ufl.mixed_element(parts))
+    modulus = fem.Function(fem.functionspace(domain, ("DG", 0)), name="young")
+    modulus.x.array[:] = 1
+    (w, theta), (v, eta) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
+    curvatures = ufl.sym(ufl.grad(theta)), ufl.sym(ufl.grad(eta))
+    bending = (0.7 * ufl.inner(*curvatures) + 0.3 * ufl.div(theta) * ufl.div(eta)) / 10.92
+    shear = ufl.dot(ufl.grad(w) - theta, ufl.grad(v) - eta) / 3.12
+    a = modulus * thickness**3 * bending * ufl.dx(degree=4) + modulus * thickness * shear * ufl.dx(
+        degree=2
+    )
+    edge = mesh.locate_entities_boundary(domain, 1, lambda x: np.isclose(x[1], 0))
+    clamp = fem.dirichletbc(fem.Function(space), fem.locate_dofs_topological(space, 1, edge))
+    return Problem(a, v * ufl.dx, [clamp], modulus)
+
+
 PROBLEMS: dict[str, Callable[[int], Problem]] = {
     "plain": lambda n: elasticity(unit_box(n, "quadrilateral")),
     "fibres": fibres,
     "truss": truss,
     "rubber": rubber,
     "irregular": irregular,
+    "plate": plate,
     "cube": lambda n: elasticity(unit_box(n, "hexahedron")),
     "rods": rods,
+    "tets": lambda n: elasticity(shaken_tetrahedra(n)),
+    "tets2": lambda n: elasticity(shaken_tetrahedra(n // 2), poisson=0.3, degree=2),
 }

@@ -34,6 +34,12 @@ def release_communicators():
         gc.collect()
 
 
+@pytest.fixture
+def as_if_large():
+    with support.as_if_large():
+        yield
+
+
 def pytest_collection_modifyitems(items):
     if MPI.COMM_WORLD.size > 1:
         items[:] = [item for item in items if not item.get_closest_marker("serial")]

@@ -148,6 +148,17 @@ def preconditioner_of(solver):
     return driver_of(solver).preconditioner
 
 
+@contextlib.contextmanager
+def as_if_large(is_on=True):
+    """Give a small problem single precision, many waves, and work for each thread."""
+    with pytest.MonkeyPatch.context() as patch:
+        if is_on:
+            patch.setattr("dolfinx_bddc._method.preconditioner._SINGLE_FROM", 0)
+            patch.setattr("dolfinx_bddc._method.waves._WAVE_ENTRIES", 0)
+            patch.setattr("dolfinx_bddc._core.threads._LEAST_WORK", 1)
+        yield
+
+
 def space_of(case):
     return case[0].arguments()[0].ufl_function_space()
 

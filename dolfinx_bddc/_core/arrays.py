@@ -1,6 +1,6 @@
 """Array types, and ragged arrays: one flat array cut into rows by 64-bit offsets."""
 
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,7 @@ Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Indices: TypeAlias = NDArray[np.int32]
 """Positions on one rank, where there are enough of them for the width to matter."""
+Count: TypeAlias = int | np.integer
 Flags: TypeAlias = NDArray[np.bool_]
 Boxes: TypeAlias = NDArray[np.float32]
 """Bounding boxes, shape (n, 6): the lowest x, y and z, then the highest."""
@@ -24,7 +25,7 @@ class Ragged(NamedTuple):
     def of_table(cls, table: Indices) -> "Ragged":
         return cls(np.arange(len(table) + 1) * table.shape[1], table.ravel())
 
-    def take(self, rows: Ints) -> "Ragged":
+    def take(self, rows: NDArray) -> "Ragged":
         sizes = self.offsets[rows + 1] - self.offsets[rows]
         return Ragged(offsets_of(sizes), self.entries[ranges(self.offsets[rows], sizes)])
 
@@ -88,6 +89,6 @@ def sizes_of(offsets: Ints) -> tuple[Ints, Ints]:
     return offsets[:-1], np.diff(offsets)
 
 
-def triangle(size: Ints) -> Ints:
+def triangle(size: Any) -> Any:
     """The length of a packed symmetric matrix: its upper triangle, row by row."""
     return size * (size + 1) // 2

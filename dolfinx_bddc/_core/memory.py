@@ -7,7 +7,7 @@ import mmap
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from .arrays import Flags, Ints, offsets_of
+from .arrays import Count, Flags, Ints, offsets_of
 
 _libc = functools.cache(lambda: ctypes.CDLL(None))
 
@@ -18,7 +18,7 @@ class Arena:
     Row `i` is `values[starts[i]:][:sizes[i]]`. Room that is never used costs no memory.
     """
 
-    def __init__(self, rows: int, room: int, dtype: DTypeLike = float) -> None:
+    def __init__(self, rows: int, room: Count, dtype: DTypeLike = float) -> None:
         self.starts, self.sizes = np.zeros((2, rows), np.int64)
         self.values, self._end = np.empty(room, dtype), 0
 

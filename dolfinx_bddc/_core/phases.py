@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import functools
 import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -27,7 +27,7 @@ class Team:
     comm: MPI.Intracomm
     threads: Threads
     is_shown: bool = False
-    _seconds: Counter = field(default_factory=Counter)
+    _seconds: dict[tuple[int, str], float] = field(default_factory=lambda: defaultdict(float))
 
     @contextmanager
     def turn(self, name: str, level: int) -> Iterator[None]:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .arrays import Ints
+from .arrays import Count, Ints
 
 T = TypeVar("T")
 
@@ -32,7 +32,7 @@ class Threads(NamedTuple):
         return [make() for _ in range(self.number)]
 
     def map(
-        self, task: Callable[[Ints, Any], T], items: Ints, work: float, scratch: list
+        self, task: Callable[[Ints, Any], T], items: Ints, work: Count, scratch: list
     ) -> list[T]:
         """Call `task(part, scratch)` on consecutive parts of `items`, and list the results."""
         count = min(_PARTS_EACH * self.number, int(work // _LEAST_WORK), len(items))

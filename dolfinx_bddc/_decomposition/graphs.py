@@ -28,6 +28,8 @@ def link_neighbours(
                 if before < 0:
                     break
                 before, other = earlier[before, 0], earlier[before, 1]
+                if other == element:
+                    continue
                 if len(neighbours):
                     neighbours[ends[element]], neighbours[ends[other]] = other, element
                 ends[element] += 1

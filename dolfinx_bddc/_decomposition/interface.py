@@ -164,12 +164,12 @@ class Interface:
         )
 
     def restrict(self, vector: Floats) -> Floats:
-        """The interface's entries of a vector by dof. It may stop short of the ghosts, which are 0."""
+        """The interface's entries of a vector by dof. Ghosts that it lacks count as 0."""
         if len(vector) == 0:
             return np.zeros(len(self.dofs))
         return np.where(self.dofs < len(vector), vector.take(self.dofs, mode="clip"), 0.0)
 
-    def insert(self, values: Floats, vector: Floats) -> None:
+    def insert(self, values: NDArray, vector: NDArray) -> None:
         """The reverse of `restrict`."""
         is_there = self.dofs < len(vector)
         vector[self.dofs[is_there]] = values[is_there]

@@ -19,7 +19,7 @@ def touching(space: Space, is_marked: Flags) -> Ints:
 
 def empty_matrices(space: Space, cells: Ints) -> ElementMatrices:
     """Zeros for some cells, in their order. They lack the Dirichlet conditions."""
-    starts, size = np.full(space.cell_count, -1), triangle(np.int64(space.cell_size))
+    starts, size = np.full(space.cell_count, -1), triangle(space.cell_size)
     starts[cells] = size * np.arange(len(cells))
     return ElementMatrices(starts, np.zeros(size * len(cells)))
 

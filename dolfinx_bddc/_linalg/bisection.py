@@ -7,9 +7,11 @@ import numpy as np
 from .._core.arrays import Boxes, Floats, Indices, Ints, Ragged
 from .._core.threads import Threads
 from .jit import kernel, routine
+from .pointers import Pointer
 from .views import at
 
 _BINS = 2048
+_PLANES = 17
 _OFF_GRID = 0.3819660112501051
 """An irrational shift of the bins, so that rounding never splits a row of a structured mesh."""
 
@@ -27,7 +29,8 @@ class Tree(NamedTuple):
 
 @routine
 def _choose_slabs(boxes: Boxes, start: int, stop: int, parts: float, box: Floats) -> tuple:
-    """The axis that is longest in elements, and how many slabs along it give square parts."""
+    """The axis that is longest in elements, how many slabs along it give square parts, the width
+    of an element, and whether there are several in all three directions."""
     x0 = y0 = z0 = np.float32(np.inf)
     x1 = y1 = z1 = np.float32(-np.inf)
     dx = dy = dz = 0.0
@@ -46,7 +49,7 @@ def _choose_slabs(boxes: Boxes, start: int, stop: int, parts: float, box: Floats
         if length > 1.001 * longest:
             axis, longest = candidate, length
     slabs = min(longest * (parts / volume) ** (1 / max(dimension, 1)), parts)
-    return axis, max(2, int(slabs + 0.501)), (box[3 + axis] - box[axis]) / longest
+    return axis, max(2, int(slabs + 0.501)), (box[3 + axis] - box[axis]) / longest, dimension == 3
 
 
 @routine
@@ -71,6 +74,30 @@ def _choose_cut(
         low, span = low + (i - 1) * width, width
         if 10 * counts[i] < stop - start or width < box[6]:
             return low + width if 2 * (wanted - below) > counts[i] else low
+
+
+@routine
+def _shallowest_cut(
+    boxes: Boxes, start: int, stop: int, axis: int, cut: float, width: float, depths: Pointer
+) -> float:
+    """The plane near a cut that runs least deep through the elements, if it is clearly better.
+
+    So cuts follow the layers of a mesh, even of one whose points have been moved.
+    """
+    step = width / (_PLANES - 1)
+    low = cut - width / 2
+    for i in range(_PLANES):
+        depths[i] = 0.0
+    for e in range(start, stop):
+        b = at(boxes, e, axis)
+        if b[0] < low + width and b[3] > low:
+            for i in range(_PLANES):
+                depths[i] += max(0.0, min(low + i * step - b[0], b[3] - low - i * step))
+    best, total = _PLANES // 2, 0.0
+    for i in range(_PLANES):
+        total += depths[i]
+        best = i if depths[i] < depths[best] else best
+    return low + best * step if depths[best] < 0.75 * total / _PLANES else cut
 
 
 @routine
@@ -110,12 +137,16 @@ def _bisect(
             tree.is_leaf[vertex] = stop - start < 1.5 * leaf
             if tree.is_leaf[vertex]:
                 continue
-            axis, slabs, width = _choose_slabs(boxes, start, stop, (stop - start) / leaf, box)
+            axis, slabs, width, is_solid = _choose_slabs(
+                boxes, start, stop, (stop - start) / leaf, box
+            )
             slabs = slabs if is_even else 2
             wanted, middle = max(1, (stop - start) * (slabs // 2) // slabs), start
             if width > 0:
                 box[6] = 0.02 * width
                 cut = _choose_cut(boxes, start, stop, axis, wanted, box, counts)
+                if is_even and is_solid:
+                    cut = _shallowest_cut(boxes, start, stop, axis, cut, width, at(box, 8))
                 middle = _split(boxes, tree.order, start, stop, axis, cut)
             if middle in (start, stop):
                 middle = start + wanted
@@ -135,8 +166,13 @@ def bisect(boxes: Boxes, groups: Ragged, leaf: float, is_even: bool, threads: Th
         offsets = groups.offsets[part[0] : part[-1] + 2] if len(part) else groups.offsets
         order = groups.entries[offsets[0] : offsets[-1]].copy()
         room = 2 * len(order)
-        tree = Tree(order, *np.empty((3, room), np.int32), np.empty(room, bool))
-        scratch = np.empty(2 * room + 6, np.int64), np.empty(7), np.empty(_BINS + 2, np.int64)
+        start, stop, up = np.empty((3, room), np.int32)
+        tree = Tree(order, start, stop, up, np.empty(room, bool))
+        scratch = (
+            np.empty(2 * room + 6, np.int64),
+            np.empty(8 + _PLANES),
+            np.empty(_BINS + 2, np.int64),
+        )
         first = _bisect(
             boxes.take(order, axis=0), offsets - offsets[0], max(leaf, 1.0), is_even, tree, *scratch
         )

@@ -2,7 +2,7 @@
 
 The steps are LAPACK's: Householder reflections to a tridiagonal matrix, bisection, and inverse
 iteration. But each vector lane works on its own eigenvalue, and nothing is called for each column.
-`benchmarks/libraries.py` times the two: at the orders that occur here, this is several times faster.
+`benchmarks/libraries.py` times the two at the orders that occur here.
 """
 
 from typing import NamedTuple
@@ -95,7 +95,7 @@ def tridiagonalise(matrix: Floats, free: Pointer) -> tuple[Tridiagonal, Pointer]
 
 @routine
 def find_eigenvalues(t: Tridiagonal, least: int, limit: float, steps: int, values: Pointer) -> None:
-    """Fill `values`, ascending, with at least `least` eigenvalues and up to the first above `limit`.
+    """Fill `values`, ascending, with at least `least` eigenvalues, and one above `limit`.
 
     Each of the `steps` halves the error of their logarithms, which starts at about 40.
     """

@@ -2,8 +2,8 @@
 
 Each *group* of elements has unknowns that are *kept*, and eliminates the others, by nested
 dissection. A front is a vertex of the group's bisection tree. Its *pivots* are the unknowns that
-belong to its elements alone, and to neither child's alone. Its *border* is the other unknowns of its
-elements that are left, in the order of elimination, so that the kept ones come last.
+belong to its elements alone, and to neither child's alone. Its *border* is what is left of its
+elements' unknowns, in the order of elimination, so that the kept ones come last.
 """
 
 from typing import NamedTuple
@@ -77,7 +77,7 @@ class _Nodes(NamedTuple):
 
 @routine
 def _rank(tree: Tree, first: int, stop: int, elements: Ragged, nodes: _Nodes, free: Pointer) -> int:
-    """Rank and count the nodes that are not marked as kept, each at the lowest front that has it."""
+    """Rank and count the nodes not marked as kept, each at the lowest front that has it whole."""
     count, seen, entries = 0, free, at(elements.entries, 0)
     for f in range(first, stop):
         nodes.ends[f - first] = 0
@@ -141,7 +141,7 @@ def _find_borders(
     subsets: Pointer,
     free: Pointer,
 ) -> int:
-    """Fill a group's fronts, given its count of eliminated nodes and of all. Count the subsets' bytes."""
+    """Fill a group's fronts, given its eliminated and all its nodes. Count the subsets' bytes."""
     (eliminated, count), before, entries, end = counts, nodes.before, at(elements.entries, 0), 0
     marks, places, starts = free, after(free, count), after(free, 2 * count)
     borders = after(starts, len(fronts) + 1)

@@ -1,8 +1,8 @@
 """The numerical half of sparse elimination, by the multifrontal method.
 
 With I a group's eliminated unknowns and K its kept ones, this finds A_II = UᵀU and the Schur
-complement S = A_KK − A_KI A_II⁻¹ A_IK. If A comes as assembled rows, A_IK is copied from them as the
-*coupling*, which is much sparser than the factor's columns for K would be.
+complement S = A_KK − A_KI A_II⁻¹ A_IK. If A comes as assembled rows, A_IK is copied from them as
+the *coupling*, which is much sparser than the factor's columns for K would be.
 """
 
 from typing import NamedTuple

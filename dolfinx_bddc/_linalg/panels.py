@@ -1,10 +1,10 @@
 """Up to `LANES` rows of a stored block, and their products with a vector, in registers.
 
-A panel is a run of tiles, each `LANES` columns wide but the last, and each row by row. In a panel of
-a factor, the first tile has only its upper triangle. So a panel is one stream with no padding.
+A panel is a run of tiles, each `LANES` columns wide but the last, and each row by row. In a panel
+of a factor, the first tile has only its upper triangle. So a panel is one stream with no padding.
 Whole vectors are read from it all the same: what they catch of the next entries is finite, and
-meets a zero or lands in the padding of the other operand. Asking for memory in advance was tried,
-and is slower than leaving the stream to the hardware.
+meets a zero or lands in the padding of the other operand. The hardware streams it faster than
+prefetch instructions do.
 """
 
 from typing import Any
@@ -115,7 +115,8 @@ def _dot(is_factor: bool) -> Any:
         last = builder.and_(builder.sub(columns, LONG(1)), LONG(-LANES))
         stop = LONG(LANES * is_factor - 1)
         with cgutils.for_range_slice(builder, last, stop, LONG(-LANES), inc=False) as (j, _):
-            add(*_tile_at(builder, panel, rows, columns, j, is_factor), emit_after(builder, x, j))
+            tile, width = _tile_at(builder, panel, rows, columns, j, is_factor)
+            add(tile, width, emit_after(builder, x, j))
         if is_factor:
             add(panel, emit_min(builder, columns, LONG(LANES)), x, True)
         totals = emit_totals(builder, [builder.load(slot) for slot in sums])
@@ -171,7 +172,8 @@ def _invert(builder: Any, u: Any, u_step: Any, rows: Any, columns: Any, panel: A
 
     solve(LONG(0), panel, emit_min(builder, columns, LONG(LANES)), True)
     with cgutils.for_range_slice(builder, LONG(LANES), columns, LONG(LANES)) as (j, _):
-        solve(j, *_tile_at(builder, panel, rows, columns, j, True), False)
+        tile, width = _tile_at(builder, panel, rows, columns, j, True)
+        solve(j, tile, width, False)
 
 
 store_inverse = instruction(_invert, types.void, POINTER, INTEGER, INTEGER, INTEGER, ANY)

@@ -28,10 +28,6 @@ _BITS = ir.IntType(LANES)
 _MASK = ir.VectorType(ir.IntType(1), LANES)
 
 
-def _count(builder: Any, bits: Any) -> Any:
-    return builder.ctpop(bits)
-
-
 def _places(builder: Any, bits: Any) -> list[Any]:
     """For each lane, how many of the lower ones are set."""
     places = [LONG(0)]
@@ -43,7 +39,7 @@ def _places(builder: Any, bits: Any) -> list[Any]:
 def _expand(builder: Any, pointer: Any, bits: Any) -> Any:
     mask = builder.bitcast(builder.trunc(bits, _BITS), _MASK)
     if HAS_MASKS:
-        address = emit_address(builder, pointer, _count(builder, bits))
+        address = emit_address(builder, pointer, builder.ctpop(bits))
         return emit_call(
             builder, f"llvm.masked.expandload.v{LANES}f64", VECTOR, address, mask, ZEROS
         )
@@ -59,7 +55,7 @@ def _compress(builder: Any, vector: Any, bits: Any, pointer: Any) -> None:
         packed = emit_call(
             builder, "llvm.x86.avx512.mask.compress.v8f64", VECTOR, vector, ZEROS, mask
         )
-        emit_store(builder, packed, pointer, _count(builder, bits))
+        emit_store(builder, packed, pointer, builder.ctpop(bits))
         return
     unused = cgutils.alloca_once(builder, VECTOR.element)
     for i, place in enumerate(_places(builder, bits)):
@@ -74,7 +70,7 @@ def _compress(builder: Any, vector: Any, bits: Any, pointer: Any) -> None:
 
 _expanded = instruction(_expand, LANES_TYPE, POINTER, INTEGER)
 _store_compressed = instruction(_compress, types.void, LANES_TYPE, INTEGER, POINTER)
-_count_set = instruction(_count, INTEGER, INTEGER)
+_count_set = instruction(lambda builder, bits: builder.ctpop(bits), INTEGER, INTEGER)
 
 
 @inline
@@ -113,7 +109,7 @@ def take_subset(whole: Pointer, subset: Pointer, size: int, part: Pointer) -> No
 
 @routine
 def add_to_submatrix(part: Upper, subset: Pointer, a: Floats, starts: Pointer) -> None:
-    """`a[subset][:, subset] += part` in the upper triangle. `starts` is room for an integer a row."""
+    """`a[subset][:, subset] += part` in the upper triangle. `starts` has room for each row."""
     count, step, first = 0, a.strides[0] >> 3, at(a, 0, 0)
     for j in range(0, len(a), LANES):
         bits, done = _bits(subset, j, len(a)), count

@@ -16,7 +16,7 @@ from .views import at
 
 
 class Vectors(NamedTuple):
-    """u_I = A_II⁻¹ (r_I − A_IK u_K), and f_K = −A_KI u_I. Those that are empty are 0, or unwanted."""
+    """u_I = A_II⁻¹ (r_I − A_IK u_K), and f_K = −A_KI u_I. An empty one is 0, or unwanted."""
 
     load: Floats = np.empty(0)
     """r, by dof."""

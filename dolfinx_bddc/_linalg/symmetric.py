@@ -1,4 +1,4 @@
-"""Symmetric matrices of which only the upper triangle is kept: packed row by row, or in a square."""
+"""The upper triangles of symmetric matrices: packed row by row, or within a square."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from .views import at
 
 
 class Upper(NamedTuple):
-    """Where the rows of an upper triangle lie: each is `shrink` nearer to the next than the last."""
+    """Where the rows of an upper triangle lie. Each step is `shrink` less than the last."""
 
     start: Pointer
     step: int

@@ -164,4 +164,4 @@ def _transpose(builder: Any, *args: Any) -> None:
 
 
 transpose_tile = instruction(_transpose, types.void, POINTER, *[INTEGER] * 4, POINTER, INTEGER)
-"""`into = a.T` for up to `LANES` rows and columns. Each step of `a` is `shrink` less than the last."""
+"""`into = a.T` for up to `LANES` rows and columns. `a` may be packed: see `symmetric.Upper`."""

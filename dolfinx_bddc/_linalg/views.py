@@ -6,7 +6,7 @@ import numpy as np
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from .._core.arrays import Floats
+from .._core.arrays import Count, Floats
 from .pointers import (
     FLOAT,
     INTEGER,
@@ -118,7 +118,7 @@ def room_for(matrices: int, order: int) -> int:
     return matrices * (order + 16) ** 2
 
 
-def workspace(size: int) -> Floats:
+def workspace(size: Count) -> Floats:
     """Zeros that start at a cache line. Only the part that is used costs memory."""
     storage = np.zeros(size + _MARGIN)
     return storage[-storage.ctypes.data // 8 % 8 :]

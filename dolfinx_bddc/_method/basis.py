@@ -1,7 +1,7 @@
 """The change of basis that turns a glob's constraints C into unknowns of their own.
 
-Each takes the place of one of the glob's unknowns, its *pivot*. In the new unknowns y, a function is
-w = B y, with C B y = y[pivots]. B is the identity but for the pivots' rows, which are called Z.
+Each takes the place of one of the glob's unknowns, its *pivot*. In the new unknowns y, a function
+is w = B y, with C B y = y[pivots]. B is the identity but for the pivots' rows, which are called Z.
 """
 
 from .._core.arrays import Floats

@@ -32,7 +32,7 @@ class Changes:
             np.arange(self._first_glob, dtype=np.int32), dofs.sizes
         )
         interface.insert(self._first_glob + rows_of(interface.layout.glob_offsets), self._bins)
-        self._sums = np.zeros(self._bin_count, np.uint64)
+        self._sums: np.ndarray = np.zeros(self._bin_count, np.uint64)
         self._chosen_at = np.zeros(owned, np.float32)
         """The diagonal for which the constraints around each row were chosen."""
         self.has_drifted = False

@@ -66,7 +66,7 @@ class Constraints:
         self._averaged = _averaged_components(interface, self._components, settings)
         self.counts, self.indicators = sizes.copy(), np.ones(len(sizes))
         self.rows = Arena(len(sizes), (sizes**2).sum())
-        kept = min(settings.keep_eigenvalues, (sizes * interface.sharer_counts).max(initial=0))
+        kept = min(settings.keep_eigenvalues, int((sizes * interface.sharer_counts).max(initial=0)))
         self.eigenvalues = np.full((len(sizes), kept), np.nan)
 
     def choose(

@@ -1,7 +1,7 @@
 """The two energies that each side brings to its glob's eigenproblem.
 
-With S a subdomain's Schur complement, G a glob and V its *anchors*, the corners that all its sharers
-share, and R the rest of the subdomain's interface:
+With S a subdomain's Schur complement, G a glob and V its *anchors*, the corners that all its
+sharers share, and R the rest of the subdomain's interface:
 
     clamped:  S_GG                          the energy of a function on G that is 0 elsewhere
     free:     T = S_XX − S_XR S_RR⁻¹ S_RX   the least energy of one with given values on X = G ∪ V
@@ -87,7 +87,7 @@ class _Scratch(NamedTuple):
     slot_of: Indices
     """By glob."""
     slots: Ints
-    """Rows: their sizes, their roles, the targets, their places at each depth or -1, their globs."""
+    """Rows: sizes, roles, the targets, places at each depth or -1, and globs."""
     stack: Ints
     """For each depth: its first and last target, its order, and where its matrix lies."""
     listed: Ints

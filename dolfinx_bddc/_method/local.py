@@ -9,6 +9,7 @@ the factor gives the coarse residual Φᵀ r, and one sweep back gives the subst
 Φ u_c: both steps of the paper's Algorithm 1, with no Φ stored.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -125,14 +126,14 @@ class LocalProblems:
         stored = self._offsets, self._blocks, self.bases.starts, self.bases.values
         return _Factors(self._constraints.counts, self._duals, self._order, *stored)
 
-    def _each_subdomain(self, sweep: object, torn: Floats, coarse: Floats) -> None:
+    def _each_subdomain(self, sweep: Callable[..., None], torn: Floats, coarse: Floats) -> None:
         layout, factors, starts = (
             self._interface.layout,
             self._factors(),
             offsets_of(self._sizes - self._duals),
         )
         self._threads.map(
-            lambda part, work: sweep(layout, factors, part, torn, coarse, starts, work),  # type: ignore[operator]
+            lambda part, work: sweep(layout, factors, part, torn, coarse, starts, work),
             np.arange(len(self._sizes)),
             self._offsets[-1] // 2,
             self._scratch,
@@ -279,9 +280,9 @@ def _sweep_back(
     starts: Ints,
     work: Floats,
 ) -> None:
-    """`torn = B U⁻¹ torn`, with the coarse solution as its coarse part. The last are still cached."""
+    """`torn = B U⁻¹ torn`, with the coarse solution as its coarse part."""
     y = at(work, 0)
-    for k in range(len(subdomains) - 1, -1, -1):
+    for k in range(len(subdomains) - 1, -1, -1):  # The last are still cached.
         s = subdomains[k]
         start, duals = layout.torn_offsets[s], factors.duals[s]
         size, x, order = (

@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -98,10 +99,12 @@ def refuse_free_motions(
     largest = np.maximum(table.max(axis=1, keepdims=True), -table.min(axis=1, keepdims=True))
     np.divide(table, largest, out=table, where=largest > 0)
     weights = np.abs(system.multiply_cells(cells, zeros)[1]) + has_spring
-    try:
-        springs = np.arange(space.owned), has_spring + 1e-14 * weights
-        hierarchy.add_levels(lambda *_: Stiffness(cells, *springs), threshold=3.0)
-    except BreakdownError:
+    for shift in (1e-14, 1e-12):
+        stiffness = Stiffness(cells, np.arange(space.owned), has_spring + shift * weights)
+        with contextlib.suppress(BreakdownError):
+            hierarchy.add_levels(lambda *_: stiffness, threshold=3.0)  # noqa: B023
+            break
+    else:
         return
 
     def mode(seed: int) -> Floats:

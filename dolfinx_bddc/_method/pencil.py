@@ -6,7 +6,7 @@ clamped and the free energy, and D_i the weights:
     vᵀ M v = Σ ‖w_i − Σ_j D_j w_j‖²_{S_i}    the energy of what averaging changes
     vᵀ P v = min Σ ‖w_i‖²_{T_i}              over all w with these jumps that agree at the anchors
 
-For two sharers, λ are the nonzero eigenvalues of the paper's Theorem 1, on the glob's unknowns alone.
+For two sharers these are the nonzero eigenvalues of the paper's Theorem 1, in a smaller space.
 """
 
 from typing import NamedTuple

@@ -6,6 +6,7 @@ The weights add up to the identity, so D_0 is not stored, and rounding the other
 projection. A corner has none: its sides agree anyway.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -47,10 +48,10 @@ class Scaling:
         self._each_glob(_average, torn, u)
         return self._interface.sum(u)
 
-    def _each_glob(self, loop: object, source: Floats, target: Floats) -> None:
+    def _each_glob(self, loop: Callable[..., None], source: Floats, target: Floats) -> None:
         layout, weights = self._interface.layout, self.weights
         self._threads.map(
-            lambda part, work: loop(layout, weights, part, source, target, work),  # type: ignore[operator]
+            lambda part, work: loop(layout, weights, part, source, target, work),
             np.arange(len(layout.is_corner)),
             weights.offsets[-1] // 2,
             self._scratch,

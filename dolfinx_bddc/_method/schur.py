@@ -29,7 +29,7 @@ class ReducedSystem:
         self._rows = np.sort(self._interface.dofs[self._interface.dofs < len(b)])
 
     def start(self, x: Floats, is_guess: bool) -> None:
-        """Solve for the interiors of the first iterate, which is otherwise 0 unless it is a guess."""
+        """Solve for the interiors of the first iterate. Unless it is a guess, the rest is 0."""
         given = self._on_interface(x) if is_guess else np.zeros(len(self._interface.dofs))
         self._preconditioner.extend(given, self._b, x)
 

@@ -75,8 +75,8 @@ def schedule(interface: Interface, renewal: Renewal, record_sizes: Ints, threads
     schur_starts, record_starts = np.zeros_like(eliminated), np.zeros_like(chosen)
     schur_starts[subdomains], record_starts[globs] = np.split(starts, [len(subdomains)])
     lists = [
-        _by_wave(*pair, last + 1)
-        for pair in ((subdomains, eliminated), (globs, chosen), (subdomains, factored))
+        _by_wave(items, wave_of, last + 1)
+        for items, wave_of in ((subdomains, eliminated), (globs, chosen), (subdomains, factored))
     ]
     waves = list(map(Wave, *lists))
     return Schedule(waves[:-1], waves[-1], schur_starts, record_starts, pool_size)
@@ -95,7 +95,8 @@ def _pack(births: Ints, deaths: Ints, sizes: Ints, count: int) -> tuple[Ints, in
     lives, life_of = np.unique(births * count + deaths, return_inverse=True)
     offsets, order = group(life_of, len(lives))
     ends = offsets_of(sizes[order])
-    places, taken, pool_size = np.empty(len(lives), np.int64), [], 0  # type: ignore[var-annotated]
+    places, pool_size = np.empty(len(lives), np.int64), 0
+    taken: list[tuple[int, int, int]] = []
     for i, (life, size) in enumerate(
         zip(lives.tolist(), np.diff(ends[offsets]).tolist(), strict=True)
     ):

@@ -39,8 +39,10 @@ class Driver:
                     "laid out as the form's function space."
                 )
         is_free = space.free_dofs(source.bcs)
-        was_free = self._preconditioner.finest.elements.is_free if self._preconditioner else [None]
-        if anywhere(space.comm, not np.array_equal(is_free, was_free)):
+        last = self._preconditioner
+        is_same = last is not None and np.array_equal(is_free, last.finest.elements.is_free)
+        del last
+        if anywhere(space.comm, not is_same):
             self._preconditioner = None  # Its memory is free before the next one needs any.
             self._preconditioner = Preconditioner(self._decomposition, is_free)
         with Matrix(matrix, space) as opened:

@@ -86,7 +86,7 @@ class Reduction:
             self._system.precondition(reading(r), z.array_w)
             self._first += [reading(z)] * (len(self._first) == 1)
         elif len(self._first) == 2:  # The convergence test asks, right after the first correction.
-            np.add(*self._first, out=z.array_w)
+            np.add(self._first[0], self._first[1], out=z.array_w)
         else:
             self._preconditioner.apply(reading(r), z.array_w)
 

@@ -5,7 +5,18 @@ import gallery
 import numpy as np
 import pytest
 from dolfinx import mesh
-from support import COMM, blocks, carved, midpoints, noise, rollers, solves, space_of, square
+from support import (
+    COMM,
+    as_if_large,
+    blocks,
+    carved,
+    midpoints,
+    noise,
+    rollers,
+    solves,
+    space_of,
+    square,
+)
 
 import dolfinx_bddc
 
@@ -34,10 +45,12 @@ def test_gallery_in_3d(name, extra):
     solves(gallery.PROBLEMS[name](12), **extra)
 
 
+@pytest.mark.parametrize("is_large", [False, True])
 @pytest.mark.parametrize("pattern", PATTERNS)
 @pytest.mark.parametrize("contrast", [1e-9, 1e4, 1e9])
-def test_contrast(pattern, contrast):
-    solves(square(64, young=lambda x: np.where(PATTERNS[pattern](x), contrast, 1.0)), most=25)
+def test_contrast(pattern, contrast, is_large):
+    with as_if_large(is_large):
+        solves(square(64, young=lambda x: np.where(PATTERNS[pattern](x), contrast, 1.0)), most=25)
 
 
 def test_the_iteration_count_does_not_depend_on_units():

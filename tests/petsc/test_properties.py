@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import (
     COMM,
+    as_if_large,
     assert_solved,
     blocks,
     carved,
@@ -39,6 +40,7 @@ OPTIONS = {
     "levels": st.integers(0, 3),
     "coarsening_ratio": st.integers(2, 8),
     "coarse_eqs_limit": st.sampled_from([0, 30]),
+    "threads": st.integers(1, 3),
     "keep_eigenvalues": st.integers(0, 40),
 }
 
@@ -129,9 +131,41 @@ def labels(domain, kind, depth):
     st.sampled_from([4, 20, 60, 200]),
     st.fixed_dictionaries({}, optional=OPTIONS),
     st.sampled_from([None, None, None, np.nan, -1.0, 0.0]),
+    st.sampled_from([None, None, 1e-3, 1.2]),
+    st.booleans(),
 )
 def test_the_right_answer_or_a_deserved_error(
-    meshed, material, contrast, unit, poisson, support, given_labels, size, extra, mistake
+    meshed,
+    material,
+    contrast,
+    unit,
+    poisson,
+    support,
+    given_labels,
+    size,
+    extra,
+    mistake,
+    change,
+    is_large,
+):
+    with as_if_large(is_large):
+        check(
+            meshed,
+            material,
+            contrast,
+            unit,
+            poisson,
+            support,
+            given_labels,
+            size,
+            extra,
+            mistake,
+            change,
+        )
+
+
+def check(
+    meshed, material, contrast, unit, poisson, support, given_labels, size, extra, mistake, change
 ):
     domain, degree = meshed
     case, free_motions = problem_on(
@@ -151,6 +185,12 @@ def test_the_right_answer_or_a_deserved_error(
         with refusal(f" {free_motions} free motion"):
             problem.solve()
         return
+    if change:
+        # Solve first with other values in a corner, of which the set-up may keep what it can.
+        moduli, x = case.young.x.array.copy(), case.young.function_space.tabulate_dof_coordinates()
+        case.young.x.array[x[:, 0] + x[:, 1] < 0.7] *= change
+        problem.solve()
+        case.young.x.array[:] = moduli
     problem.solve()
     report = dolfinx_bddc.report(problem.solver)
     assert_solved(problem.solver, problem.b, problem.x, most=10 + 12 * report.indicator**0.5)

@@ -41,7 +41,8 @@ def test_the_same_bits(ranks):
     script = """
 # Some builds of DOLFINx deal a mesh out to the ranks differently in each run.
 import elasticity_jagged
-case, seen = gallery.elasticity(elasticity_jagged.make_mesh(112), lambda x: 1e6 ** support.noise(x)), set()
+case = gallery.elasticity(elasticity_jagged.make_mesh(112), lambda x: 1e6 ** support.noise(x))
+seen = set()
 for threads in (1, 1, 2, 3):
     problem = support.linear(case, subdomain_size=100, threads=threads)
     seen.add(hashlib.md5(problem.solve().x.array.tobytes()).hexdigest())
@@ -85,10 +86,11 @@ print(support.dolfinx_bddc.__file__)
     assert str(second) in later.stdout, later.stderr
     assert "compiling" not in later.stderr
 
-    one_kernel = (
-        "-c",
-        "import numpy, dolfinx_bddc._fem.cells as c; c._find_touching(numpy.zeros((1, 1), 'i4'), *numpy.ones((2, 1), bool))",
-    )
+    script = """
+import numpy, dolfinx_bddc._fem.cells as cells
+cells._find_touching(numpy.zeros((1, 1), "i4"), *numpy.ones((2, 1), bool))
+"""
+    one_kernel = "-c", script
     assert "compiling" not in launch(*one_kernel, **cache).stderr
     assert "compiling" in launch(*one_kernel, NUMBA_CPU_NAME="generic", **cache).stderr
     for kernel in (tmp_path / "cache").rglob("*touching*"):
