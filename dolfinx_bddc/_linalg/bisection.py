@@ -49,7 +49,7 @@ def _choose_slabs(boxes: Boxes, start: int, stop: int, parts: float, box: Floats
         if length > 1.001 * longest:
             axis, longest = candidate, length
     slabs = min(longest * (parts / volume) ** (1 / max(dimension, 1)), parts)
-    return axis, max(2, int(slabs + 0.501)), (box[3 + axis] - box[axis]) / longest, dimension == 3
+    return axis, int(slabs + 0.501), (box[3 + axis] - box[axis]) / longest, dimension == 3
 
 
 @routine
@@ -140,7 +140,11 @@ def _bisect(
             axis, slabs, width, is_solid = _choose_slabs(
                 boxes, start, stop, (stop - start) / leaf, box
             )
-            slabs = slabs if is_even else 2
+            # Cutting a large cube in two would break the lines along which its neighbours meet.
+            if is_even and is_solid and slabs < 2 and stop - start < 2.5 * leaf:
+                tree.is_leaf[vertex] = True
+                continue
+            slabs = max(slabs, 2) if is_even else 2
             wanted, middle = max(1, (stop - start) * (slabs // 2) // slabs), start
             if width > 0:
                 box[6] = 0.02 * width
