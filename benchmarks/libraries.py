@@ -35,10 +35,8 @@ def lowest(a: np.ndarray, values: np.ndarray, work: np.ndarray) -> None:
 
 
 def time_eigenpairs(order: int) -> tuple[float, float]:
-    root, scratch = (
-        np.random.default_rng(0).normal(size=(order, order)),
-        workspace(room_for(4, order)),
-    )
+    root = np.random.default_rng(0).normal(size=(order, order))
+    scratch = workspace(room_for(4, order))
     a, values, lapack = root @ root.T, np.empty(order + 8), scipy.linalg.lapack
     drivers = (
         lambda: lapack.dsyevr(a, range="I", il=1, iu=WANTED),
@@ -52,10 +50,8 @@ def time_pieces(n: int, cell: str) -> tuple[float, float]:
     domain = gallery.unit_box(n, cell)
     count = domain.topology.index_map(domain.topology.dim).size_local
     facets = find_facets(domain.comm, domain.topology._cpp_object, count).of_cells
-    links, labels = (
-        partition._neighbours(Ragged.of_table(facets)),
-        np.arange(count, dtype=np.int32) // 5000,
-    )
+    links = partition._neighbours(Ragged.of_table(facets))
+    labels = np.arange(count, dtype=np.int32) // 5000
 
     def with_scipy() -> None:
         is_inner = labels[links.entries] == np.repeat(labels, links.sizes)

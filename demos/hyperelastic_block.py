@@ -22,10 +22,8 @@ arguments = command_line.parse(parser)
 
 domain = mesh.create_unit_cube(MPI.COMM_WORLD, *[arguments.size] * 3, mesh.CellType.hexahedron)
 space = fem.functionspace(domain, ("Lagrange", 1, (3,)))
-u, shear = (
-    fem.Function(space, name="displacement"),
-    fem.Function(fem.functionspace(domain, ("DG", 0))),
-)
+u = fem.Function(space, name="displacement")
+shear = fem.Function(fem.functionspace(domain, ("DG", 0)))
 shear.interpolate(lambda x: np.where(np.linalg.norm(x - 0.5, axis=0) < 0.3, 100.0, 1.0))
 
 deformation = ufl.Identity(3) + ufl.grad(u)

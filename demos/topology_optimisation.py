@@ -54,15 +54,11 @@ def main() -> None:
     )
 
     # The gain from more material is smoothed over a few cells, by a scalar problem and BDDC again.
-    density, scalars = (
-        fem.Function(young.function_space),
-        fem.functionspace(domain, ("Lagrange", 1)),
-    )
-    p, q, strain = (
-        ufl.TrialFunction(scalars),
-        ufl.TestFunction(scalars),
-        ufl.sym(ufl.grad(elastic.u)),
-    )
+    density = fem.Function(young.function_space)
+    scalars = fem.functionspace(domain, ("Lagrange", 1))
+    p = ufl.TrialFunction(scalars)
+    q = ufl.TestFunction(scalars)
+    strain = ufl.sym(ufl.grad(elastic.u))
     gain = 3 * density**2 * (0.8 * ufl.inner(strain, strain) + 0.4 * ufl.tr(strain) ** 2)
     diffusion = fem.Constant(domain, 1 / n**2) * ufl.dot(ufl.grad(p), ufl.grad(q)) + p * q
     smoothing = LinearProblem(

@@ -34,10 +34,8 @@ class Arena:
         """Give some rows new places, one after the other, and return the room there."""
         self.sizes[rows], offsets = 0, offsets_of(sizes)
         if self._end + offsets[-1] > len(self.values):
-            used, self.values = (
-                self.values[: self._end],
-                np.empty(2 * (self._end + offsets[-1]), self.values.dtype),
-            )
+            used = self.values[: self._end]
+            self.values = np.empty(2 * (self._end + offsets[-1]), self.values.dtype)
             self.values[: self._end] = used
         self.starts[rows], self.sizes[rows] = self._end + offsets[:-1], sizes
         self._end += offsets[-1]

@@ -50,10 +50,8 @@ class Interface:
 
     def __init__(self, elements: Elements, members: Ragged, extra_corners: Ints) -> None:
         self.comm = elements.comm
-        self.subdomain_count, self.first_subdomain = (
-            len(members.sizes),
-            self.comm.rank << _RANK_SHIFT,
-        )
+        self.subdomain_count = len(members.sizes)
+        self.first_subdomain = self.comm.rank << _RANK_SHIFT
         nodes, sharers, on_boundary = shared_nodes(elements, members, self.first_subdomain)
         sets, set_of = distinct_rows(sharers)
         is_corner = _find_corners(elements.dimension, sets, set_of, on_boundary)

@@ -75,11 +75,9 @@ class Topology:
             on_boundary=interface.on_boundary,
             is_facet=(interface.sharer_counts == 2) & ~interface.layout.is_corner,
         )
-        comm, dimension, is_free = (
-            self.elements.comm,
-            self.elements.dimension,
-            np.ones(len(components), bool),
-        )
+        comm = self.elements.comm
+        dimension = self.elements.dimension
+        is_free = np.ones(len(components), bool)
         return Elements(
             comm, dimension, interface.globs, nodes, offsets_of(counts), components, is_free
         )

@@ -51,12 +51,10 @@ def _multiply(
     dofs: Ints,
     work: Floats,
 ) -> None:
-    size, block_size, given, product = (
-        len(dofs),
-        len(dofs) // cell_nodes.shape[1],
-        at(work, 0, 0),
-        at(work, 1, 0),
-    )
+    size = len(dofs)
+    block_size = len(dofs) // cell_nodes.shape[1]
+    given = at(work, 0, 0)
+    product = at(work, 1, 0)
     for cell in range(len(cell_nodes)):
         if matrices.starts[cell] < 0:
             continue

@@ -59,10 +59,8 @@ def evaluate(form: fem.Form, space: Space, cells: Ints, threads: Threads) -> Ele
 
 def _integrals(form: fem.Form) -> Iterator[_Integral]:
     compiled, topology = unwrapped(form), unwrapped(form.mesh).topology
-    coefficients, constants = (
-        cpp.fem.pack_coefficients(compiled),
-        np.array(cpp.fem.pack_constants(compiled)),
-    )
+    coefficients = cpp.fem.pack_coefficients(compiled)
+    constants = np.array(cpp.fem.pack_constants(compiled))
     for kind, width in ((fem.IntegralType.cell, 1), (fem.IntegralType.exterior_facet, 2)):
         for key, record in integrals(form, kind):
             entities = np.array(compiled.domains(kind, key)).reshape(-1, width)

@@ -178,7 +178,12 @@ def bisect(boxes: Boxes, groups: Ragged, leaf: float, is_even: bool, threads: Th
             np.empty(_BINS + 2, np.int64),
         )
         first = _bisect(
-            boxes.take(order, axis=0), offsets - offsets[0], max(leaf, 1.0), is_even, tree, *scratch
+            boxes.take(order, axis=0),
+            offsets - offsets[0],
+            float(max(leaf, 1)),
+            is_even,
+            tree,
+            *scratch,
         )
         start, stop, up, is_leaf = (array[first:] for array in tree[1:])
         return Tree(order, start + np.int32(offsets[0]), stop + np.int32(offsets[0]), up, is_leaf)

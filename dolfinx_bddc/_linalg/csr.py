@@ -12,12 +12,10 @@ from .views import at
 @kernel
 def add_products(csr: Csr, rows: Ints, x: Floats, y: Floats) -> None:
     """`y[rows] += csr[rows] @ x`, for rows that lie far apart."""
-    offsets, columns, values, known = (
-        at(csr.offsets, 0),
-        at(csr.columns, 0),
-        at(csr.values, 0),
-        at(x, 0),
-    )
+    offsets = at(csr.offsets, 0)
+    columns = at(csr.columns, 0)
+    values = at(csr.values, 0)
+    known = at(x, 0)
     for i, row in enumerate(rows):
         prefetch(at(csr.offsets, rows[min(i + 32, len(rows) - 1)]))
         soon = rows[min(i + 12, len(rows) - 1)]

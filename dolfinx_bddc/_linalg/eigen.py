@@ -49,13 +49,11 @@ def tridiagonalise(matrix: Floats, free: Pointer) -> tuple[Tridiagonal, Pointer]
     clear(rows)
     clear(a)
     assign(matrix, a)
-    diagonal, beside, v, w, new = (
-        at(rows, 0, 0),
-        at(rows, 1, 0),
-        at(rows, 2, 0),
-        at(rows, 3, 0),
-        at(rows, 4, 0),
-    )
+    diagonal = at(rows, 0, 0)
+    beside = at(rows, 1, 0)
+    v = at(rows, 2, 0)
+    w = at(rows, 3, 0)
+    new = at(rows, 4, 0)
     norm = 0.0
     for k in range(size):
         # The last reflection is still due: it changes `a` by −(v wᵀ + w vᵀ). `u` is the next.

@@ -271,16 +271,12 @@ def _plan_groups(
 ) -> None:
     """A group's row of `sizes` gets those of what is found, and of its factor."""
     tree, mesh, is_free, room = given.tree, given.mesh, given.is_free, len(work) // 8
-    nodes, free = (
-        _Nodes(at(rank_of, 0), at(work, 0), at(work, room), at(work, 2 * room)),
-        at(work, 3 * room),
-    )
-    dofs, rim, places, subsets = (
-        at(found.dofs, 0),
-        at(found.rim, 0),
-        at(found.rim_places, 0),
-        at(found.subsets, 0),
-    )
+    nodes = _Nodes(at(rank_of, 0), at(work, 0), at(work, room), at(work, 2 * room))
+    free = at(work, 3 * room)
+    dofs = at(found.dofs, 0)
+    rim = at(found.rim, 0)
+    places = at(found.rim_places, 0)
+    subsets = at(found.subsets, 0)
     for k, g in enumerate(groups):
         first, stop, size = given.first_fronts[g], given.first_fronts[g + 1], at(sizes, k, 0)
         kept = given.kept_nodes.entries[
@@ -300,20 +296,16 @@ def _plan_groups(
                 unknowns += is_free[dof]
         nodes.before[count], own = unknowns, fronts[first:stop]
         elements = tree.order[tree.start[stop - 1] : tree.stop[stop - 1]]
-        size[0], (size[1], size[2]) = (
-            nodes.before[eliminated],
-            _list_rim(elements, mesh, is_free, nodes, eliminated, rim, places),
-        )
+        size[0] = nodes.before[eliminated]
+        (size[1], size[2]) = _list_rim(elements, mesh, is_free, nodes, eliminated, rim, places)
         size[3] = _find_borders(
             tree, first, own, mesh.element_nodes, nodes, (eliminated, count), subsets, free
         )
         size[4] = _lay_out(own, given.stores_kept)
-        dofs, rim, places, subsets = (
-            after(dofs, size[0]),
-            after(rim, size[1]),
-            after(places, size[2]),
-            after(subsets, size[3]),
-        )
+        dofs = after(dofs, size[0])
+        rim = after(rim, size[1])
+        places = after(places, size[2])
+        subsets = after(subsets, size[3])
         for rank in range(count):
             rank_of[nodes.ranked[rank]] = 0
 

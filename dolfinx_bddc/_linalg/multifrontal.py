@@ -68,10 +68,8 @@ class Scratch(NamedTuple):
     @classmethod
     def of(cls, plan: Plan, dofs: int, element_size: int) -> "Scratch":
         borders = plan.fronts["border"].astype(int)
-        orders, most_fronts = (
-            plan.fronts["pivots"] + borders,
-            np.diff(plan.first_fronts).max(initial=0),
-        )
+        orders = plan.fronts["pivots"] + borders
+        most_fronts = np.diff(plan.first_fronts).max(initial=0)
         entries = row_sums(plan.first_fronts, (orders + 18) ** 2).max(initial=0)
         return cls(
             np.zeros(dofs + 1, np.int32),
@@ -93,31 +91,25 @@ def _prepare(
     fronts: np.ndarray, dofs: Pointer, kept: Pointer, subsets: Pointer, scratch: Scratch
 ) -> None:
     """From the root down, list the fronts' borders and find places for their matrices."""
-    borders, lists, matrices = (
-        at(scratch.borders, 0),
-        at(scratch.starts, 0, 0),
-        at(scratch.starts, 1, 0),
-    )
+    borders = at(scratch.borders, 0)
+    lists = at(scratch.starts, 0, 0)
+    matrices = at(scratch.starts, 1, 0)
     end = fronts[len(fronts) - 1].border
     lists[len(fronts) - 1], matrices[len(fronts) - 1] = 0, 8
     for i in range(end):
         borders[i] = kept[i]
     for f in range(len(fronts) - 1, -1, -1):
         pivots, border, left = fronts[f].pivots, fronts[f].border, fronts[f].left
-        own, rest, size, start = (
-            after(dofs, fronts[f].first),
-            after(borders, lists[f]),
-            pivots + border,
-            matrices[f],
-        )
+        own = after(dofs, fronts[f].first)
+        rest = after(borders, lists[f])
+        size = pivots + border
+        start = matrices[f]
         for turn in range(2 if left >= 0 else 0):
             child = f - 1 if turn else left
             start += size * (size + 9 & -8 | 8)
-            lists[child], matrices[child], size = (
-                end,
-                start,
-                fronts[child].pivots + fronts[child].border,
-            )
+            lists[child] = end
+            matrices[child] = start
+            size = fronts[child].pivots + fronts[child].border
             subset = after(subsets, fronts[child].subset)
             for i in range(pivots + border):
                 borders[end] = own[i] if i < pivots else rest[i - pivots]
@@ -175,11 +167,9 @@ def _place_row(
 
     The result is -1 if an entry is foreign.
     """
-    columns, values, (start, stop) = (
-        at(csr.columns, 0),
-        at(csr.values, 0),
-        (at(csr.offsets, dof)[0], at(csr.offsets, dof)[1]),
-    )
+    columns = at(csr.columns, 0)
+    values = at(csr.values, 0)
+    (start, stop) = (at(csr.offsets, dof)[0], at(csr.offsets, dof)[1])
     lowest, highest, shifted = _FIRST, 0, after(target, -_FIRST)
     for k in range(start, stop):
         place = places[columns[k] if is_own else dof_of[columns[k]]]
@@ -261,33 +251,23 @@ def eliminate_groups(
     """Return an outcome. The groups' couplings come one after the other, with these `sizes`."""
     tree, rows, has_rows = plan.tree, operator.rows, len(operator.rows.own.offsets) > 0
     places, integers, work = at(scratch.places, 0), at(scratch.integers, 0), at(scratch.matrices, 0)
-    pairs, values, matrices = (
-        at(coupling.places, 0),
-        at(coupling.values, 0),
-        at(scratch.starts, 1, 0),
-    )
+    pairs = at(coupling.places, 0)
+    values = at(coupling.values, 0)
+    matrices = at(scratch.starts, 1, 0)
     for k, g in enumerate(groups):
-        first, start, kept = (
-            plan.first_fronts[g],
-            plan.dofs.offsets[g],
-            at(plan.kept.entries, plan.kept.offsets[g]),
-        )
-        fronts, subsets = (
-            plan.fronts[first : plan.first_fronts[g + 1]],
-            at(plan.subsets, plan.subset_offsets[g]),
-        )
+        first = plan.first_fronts[g]
+        start = plan.dofs.offsets[g]
+        kept = at(plan.kept.entries, plan.kept.offsets[g])
+        fronts = plan.fronts[first : plan.first_fronts[g + 1]]
+        subsets = at(plan.subsets, plan.subset_offsets[g])
         _prepare(fronts, at(plan.dofs.entries, start), kept, subsets, scratch)
         end, largest = 0, 1e-300
         for f in range(len(fronts)):
-            pivots, width, inner = (
-                fronts[f].pivots,
-                fronts[f].border,
-                fronts[f].pivots + fronts[f].stored,
-            )
-            dofs, border = (
-                plan.dofs.entries[start + fronts[f].first :],
-                at(scratch.borders, scratch.starts[0, f]),
-            )
+            pivots = fronts[f].pivots
+            width = fronts[f].border
+            inner = fronts[f].pivots + fronts[f].stored
+            dofs = plan.dofs.entries[start + fronts[f].first :]
+            border = at(scratch.borders, scratch.starts[0, f])
             a = _matrix(pivots + width, after(work, matrices[f]))[0]
             clear_upper(a)
             for i in range(pivots):
@@ -307,10 +287,8 @@ def eliminate_groups(
                 )
                 if count < 0:
                     return FOREIGN_ENTRY
-                coupling.spans[first + f, 0], outer = (
-                    end,
-                    block(a, 0, inner, pivots, len(a) - inner),
-                )
+                coupling.spans[first + f, 0] = end
+                outer = block(a, 0, inner, pivots, len(a) - inner)
                 end += _copy_coupling(
                     outer,
                     integers,
@@ -349,10 +327,8 @@ def eliminate_groups(
                 plan.factor_offsets[g] + fronts[f].factor,
             )
 
-        schur, rim = (
-            block(a, pivots, pivots, width, width),
-            plan.rim.entries[plan.rim.offsets[g] : plan.rim.offsets[g + 1]],
-        )
+        schur = block(a, pivots, pivots, width, width)
+        rim = plan.rim.entries[plan.rim.offsets[g] : plan.rim.offsets[g + 1]]
         if has_rows and len(rim):
             size = (plan.rim_offsets[g + 1] - plan.rim_offsets[g]) // len(rim)
             _add_rim(

@@ -38,12 +38,10 @@ def _climb(fronts: np.ndarray, subsets: Pointer, factor: Blocks, start: int, x: 
     """x = U⁻ᵀ x. By depth, no front has to wait for the result of the one before."""
     for place in range(len(fronts)):
         f = fronts[place].by_depth
-        pivots, size, own, left = (
-            fronts[f].pivots,
-            fronts[f].pivots + fronts[f].stored,
-            after(x, fronts[f].vector),
-            fronts[f].left,
-        )
+        pivots = fronts[f].pivots
+        size = fronts[f].pivots + fronts[f].stored
+        own = after(x, fronts[f].vector)
+        left = fronts[f].left
         for turn in range(2 if left >= 0 else 0):
             child = fronts[f - 1 if turn else left]
             add_to_subset(
@@ -64,11 +62,9 @@ def _descend(fronts: np.ndarray, subsets: Pointer, factor: Blocks, start: int, x
             fronts[f].pivots + fronts[f].stored,
             after(x, fronts[f].vector),
         )
-        size, own, left = (
-            fronts[f].pivots + fronts[f].stored,
-            after(x, fronts[f].vector),
-            fronts[f].left,
-        )
+        size = fronts[f].pivots + fronts[f].stored
+        own = after(x, fronts[f].vector)
+        left = fronts[f].left
         for turn in range(2 if left >= 0 else 0):
             child = fronts[f - 1 if turn else left]
             take_subset(
@@ -88,31 +84,21 @@ def solve_groups(
 ) -> None:
     """Each group's factor is read back while it is cached."""
     load, solution, x = at(vectors.load, 0), at(vectors.solution, 0), at(work, 0)
-    has_load, has_given, wants_solution, wants_forces = (
-        len(vectors.load) > 0,
-        len(vectors.given) > 0,
-        len(vectors.solution) > 0,
-        len(vectors.forces) > 0,
-    )
+    has_load = len(vectors.load) > 0
+    has_given = len(vectors.given) > 0
+    wants_solution = len(vectors.solution) > 0
+    wants_forces = len(vectors.forces) > 0
     for g in groups:
-        first, start, subsets = (
-            plan.first_fronts[g],
-            plan.factor_offsets[g],
-            at(plan.subsets, plan.subset_offsets[g]),
-        )
-        fronts, dofs, spans = (
-            plan.fronts[first : plan.first_fronts[g + 1]],
-            at(plan.dofs.entries, plan.dofs.offsets[g]),
-            at(coupling.spans, first, 0),
-        )
-        places, values = (
-            at(coupling.places, coupling_starts[g]),
-            at(coupling.values, coupling_starts[g]),
-        )
-        given, forces = (
-            at(vectors.given, plan.kept.offsets[g]),
-            at(vectors.forces, plan.kept.offsets[g]),
-        )
+        first = plan.first_fronts[g]
+        start = plan.factor_offsets[g]
+        subsets = at(plan.subsets, plan.subset_offsets[g])
+        fronts = plan.fronts[first : plan.first_fronts[g + 1]]
+        dofs = at(plan.dofs.entries, plan.dofs.offsets[g])
+        spans = at(coupling.spans, first, 0)
+        places = at(coupling.places, coupling_starts[g])
+        values = at(coupling.values, coupling_starts[g])
+        given = at(vectors.given, plan.kept.offsets[g])
+        forces = at(vectors.forces, plan.kept.offsets[g])
         root = fronts[len(fronts) - 1]
         kept, stored = after(x, root.vector + root.pivots), root.stored
 

@@ -153,10 +153,8 @@ def _averaged_components(
 @inline
 def _write_averages(rules: _Rules, glob: int, start: int, rows: Floats) -> int:
     """Write a glob's first rows, and count them. Its unknowns begin at `start`."""
-    first, count = (
-        rules.averaged.offsets[glob],
-        rules.averaged.offsets[glob + 1] - rules.averaged.offsets[glob],
-    )
+    first = rules.averaged.offsets[glob]
+    count = rules.averaged.offsets[glob + 1] - rules.averaged.offsets[glob]
     for k in range(count):
         row, members = at(rows, k, 0), 0.0
         for j in range(len(rows)):

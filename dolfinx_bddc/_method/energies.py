@@ -165,16 +165,12 @@ def _arrange(
     Returns:
         How many are to be eliminated.
     """
-    sizes, roles, targets = (
-        at(scratch.slots, 0, 0),
-        at(scratch.slots, 1, 0),
-        at(scratch.slots, 2, 0),
-    )
-    old, new, index = (
-        at(scratch.slots, 3 + depth, 0),
-        at(scratch.slots, 4 + depth, 0),
-        at(scratch.listed, 0),
-    )
+    sizes = at(scratch.slots, 0, 0)
+    roles = at(scratch.slots, 1, 0)
+    targets = at(scratch.slots, 2, 0)
+    old = at(scratch.slots, 3 + depth, 0)
+    new = at(scratch.slots, 4 + depth, 0)
+    index = at(scratch.listed, 0)
     for slot in range(count):
         roles[slot], new[slot] = _ELIMINATED if old[slot] >= 0 else _ABSENT, -1
     for t in range(span[0], span[1]):
@@ -221,11 +217,9 @@ def _record(
     The globs that want records are the *targets*. Their list is halved again and again, and each
     half eliminates the other once, so that all their T together cost about as much as two.
     """
-    sizes, targets, starts = (
-        at(scratch.slots, 0, 0),
-        at(scratch.slots, 2, 0),
-        at(scratch.slots, 3, 0),
-    )
+    sizes = at(scratch.slots, 0, 0)
+    targets = at(scratch.slots, 2, 0)
+    starts = at(scratch.slots, 3, 0)
     stack, globs, largest = scratch.stack, at(scratch.slots, len(scratch.slots) - 1, 0), 0.0
     for s in subdomains:
         sides, size, count = sides_of(layout, s), 0, 0
@@ -234,20 +228,16 @@ def _record(
             scratch.slot_of[glob], starts[slot], sizes[slot] = slot, size, glob_size(layout, glob)
             targets[count] = slot
             size, count = size + sizes[slot], count + records.is_wanted[glob]
-        whole, diagonal = (
-            packed(at(schur.values, schur.starts[s]), size),
-            at(schur.diagonals, layout.torn_offsets[s]),
-        )
+        whole = packed(at(schur.values, schur.starts[s]), size)
+        diagonal = at(schur.diagonals, layout.torn_offsets[s])
         saved = take(at(scratch.matrices, 0), size, size)[1]
         stack[0, 0], stack[0, 1], stack[0, 2], stack[0, 3] = 0, count, size, -packed_size(size)
         attempt = t = depth = 0
         while t < count:
-            first, last, order, place = (
-                stack[depth, 0],
-                stack[depth, 1],
-                stack[depth, 2],
-                stack[depth, 3],
-            )
+            first = stack[depth, 0]
+            last = stack[depth, 1]
+            order = stack[depth, 2]
+            place = stack[depth, 3]
             source, shift = packed(after(saved, place), order) if depth else whole, _SHIFTS[attempt]
             if t >= last:
                 depth -= 1
@@ -279,12 +269,10 @@ def _record(
                     at(scratch.matrices, 0),
                 )
                 depth, place = depth + 1, place + packed_size(order)
-                stack[depth, 0], stack[depth, 1], stack[depth, 2], stack[depth, 3] = (
-                    first,
-                    last,
-                    len(rest),
-                    place,
-                )
+                stack[depth, 0] = first
+                stack[depth, 1] = last
+                stack[depth, 2] = len(rest)
+                stack[depth, 3] = place
                 assign(len(rest), upper(rest), packed(after(saved, place), len(rest)))
                 # The first branch goes on to the end, to see that the whole matrix is definite.
                 if not (is_definite and (last > 1 or eliminate(rest, len(rest)))):

@@ -62,10 +62,8 @@ class Interiors:
         interface.insert(on_interface, u)
 
     def _solve(self, vectors: sweeps.Vectors) -> None:
-        plan, coupling = (
-            self.topology.plan,
-            Coupling(self.spans, self.places.values, self.couplings.values),
-        )
+        plan = self.topology.plan
+        coupling = Coupling(self.spans, self.places.values, self.couplings.values)
         self.threads.map(
             lambda part, work: sweeps.solve_groups(
                 plan, self.factor, coupling, self.couplings.starts, vectors, part, work

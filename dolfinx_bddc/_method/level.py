@@ -56,11 +56,9 @@ class Level:
         )
         with team.turn("Interiors", number):
             elimination = Elimination(self.interiors, stiffness, plan.schur_starts, pool)
-        energies, schur, is_indefinite = (
-            Energies(interface, records, team.threads),
-            elimination.schur,
-            False,
-        )
+        energies = Energies(interface, records, team.threads)
+        schur = elimination.schur
+        is_indefinite = False
         for_globs = team.threads.scratch(lambda: self.constraints.scratch(records))
         for_subdomains = team.threads.scratch(self.local.scratch)
 

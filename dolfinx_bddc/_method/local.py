@@ -74,10 +74,8 @@ class LocalProblems:
         self._sizes = np.diff(interface.layout.torn_offsets)
         self._offsets, count = offsets_of(triangle(self._sizes)), len(self._sizes)
         self._blocks = Blocks.of(self._offsets[-1], is_single)
-        self._duals, self._order = (
-            np.zeros(count, np.int64),
-            np.empty(len(interface.torn), np.int32),
-        )
+        self._duals = np.zeros(count, np.int64)
+        self._order = np.empty(len(interface.torn), np.int32)
         self.bases = Arena(count, (interface.sizes[interface.globs.entries] ** 2).sum())
         self.coarse = Arena(count, self._offsets[-1])
         self.is_weak = np.zeros(len(interface.torn), bool)
@@ -127,11 +125,9 @@ class LocalProblems:
         return _Factors(self._constraints.counts, self._duals, self._order, *stored)
 
     def _each_subdomain(self, sweep: Callable[..., None], torn: Floats, coarse: Floats) -> None:
-        layout, factors, starts = (
-            self._interface.layout,
-            self._factors(),
-            offsets_of(self._sizes - self._duals),
-        )
+        layout = self._interface.layout
+        factors = self._factors()
+        starts = offsets_of(self._sizes - self._duals)
         self._threads.map(
             lambda part, work: sweep(layout, factors, part, torn, coarse, starts, work),
             np.arange(len(self._sizes)),
@@ -180,11 +176,9 @@ def _factor(
     for s in subdomains:
         start, duals = layout.torn_offsets[s], factors.duals[s]
         size, diagonal = layout.torn_offsets[s + 1] - start, at(inputs.schur.diagonals, start)
-        order, is_pivot, z = (
-            at(factors.order, start),
-            at(integers, 0),
-            at(factors.bases, factors.basis_starts[s]),
-        )
+        order = at(factors.order, start)
+        is_pivot = at(integers, 0)
+        z = at(factors.bases, factors.basis_starts[s])
         a, free = take(at(work, 0), size, size)
         assign(size, packed(at(inputs.schur.values, inputs.schur.starts[s]), size), upper(a))
         first, dual, primal = 0, 0, duals
@@ -256,11 +250,9 @@ def _sweep_down(
     y = at(work, 0)
     for s in subdomains:
         start, duals = layout.torn_offsets[s], factors.duals[s]
-        size, x, order = (
-            layout.torn_offsets[s + 1] - start,
-            at(torn, start),
-            at(factors.order, start),
-        )
+        size = layout.torn_offsets[s + 1] - start
+        x = at(torn, start)
+        order = at(factors.order, start)
         _change_basis(layout, factors, s, x, True, y)
         _prefetch_basis(factors, min(s + 1, len(factors.duals) - 1))
         for i in range(size):
@@ -285,11 +277,9 @@ def _sweep_back(
     for k in range(len(subdomains) - 1, -1, -1):  # The last are still cached.
         s = subdomains[k]
         start, duals = layout.torn_offsets[s], factors.duals[s]
-        size, x, order = (
-            layout.torn_offsets[s + 1] - start,
-            at(torn, start),
-            at(factors.order, start),
-        )
+        size = layout.torn_offsets[s + 1] - start
+        x = at(torn, start)
+        order = at(factors.order, start)
         _prefetch_basis(factors, s)
         copy(duals, x, y)
         copy(size - duals, at(coarse, starts[s]), after(y, duals))

@@ -30,11 +30,9 @@ class Preconditioner:
     """
 
     def __init__(self, decomposition: Decomposition, is_free: Flags) -> None:
-        self.space, self.settings, self.team = (
-            decomposition.space,
-            decomposition.settings,
-            decomposition.team,
-        )
+        self.space = decomposition.space
+        self.settings = decomposition.settings
+        self.team = decomposition.team
         self.finest, self._comm = decomposition.finest(is_free), decomposition.space.comm
         self.hierarchy = Hierarchy(
             self.finest, decomposition.agglomeration, self.settings, self.team, False
@@ -150,10 +148,8 @@ class Preconditioner:
             raise not_definite_error("one of its modes has negative energy")
 
     def _refuse_free_motions(self, system: System, diagonal: Floats, pinned: Ints) -> None:
-        team, settings = (
-            replace(self.team, is_shown=False),
-            replace(self.settings, adaptive_nmax=2**31),
-        )
+        team = replace(self.team, is_shown=False)
+        settings = replace(self.settings, adaptive_nmax=2**31)
         topology = self.finest.again(np.empty(0, np.int64), False, team)
         hierarchy = Hierarchy(topology, self.hierarchy.agglomeration, settings, team, False)
         motions.refuse_free_motions(self.space, system, diagonal, pinned, hierarchy, team.threads)

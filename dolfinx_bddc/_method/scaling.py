@@ -64,11 +64,9 @@ def _distribute(
 ) -> None:
     """Fill the sides that are on this rank."""
     for glob in globs:
-        n, first, others = (
-            glob_size(layout, glob),
-            layout.side_offsets[glob],
-            sharer_count(layout, glob) - 1,
-        )
+        n = glob_size(layout, glob)
+        first = layout.side_offsets[glob]
+        others = sharer_count(layout, glob) - 1
         rest, shares = at(work, 0), at(work, n + PADDING - 1 & -PADDING)
         clear_padded(others * n + n + PADDING, rest)
         copy(n, at(r, layout.glob_offsets[glob]), rest)
@@ -88,16 +86,12 @@ def _average(
 ) -> None:
     """Sides on other ranks count as 0, so that the ranks' results add up."""
     for glob in globs:
-        n, first, others = (
-            glob_size(layout, glob),
-            layout.side_offsets[glob],
-            sharer_count(layout, glob) - 1,
-        )
-        mean, jumps, base = (
-            at(work, 0),
-            at(work, n + PADDING - 1 & -PADDING),
-            layout.side_starts[first],
-        )
+        n = glob_size(layout, glob)
+        first = layout.side_offsets[glob]
+        others = sharer_count(layout, glob) - 1
+        mean = at(work, 0)
+        jumps = at(work, n + PADDING - 1 & -PADDING)
+        base = layout.side_starts[first]
         clear_padded(others * n + n + PADDING, mean)
         if not layout.is_corner[glob]:
             for i in range(others):

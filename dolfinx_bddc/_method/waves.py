@@ -57,11 +57,9 @@ def schedule(interface: Interface, renewal: Renewal, record_sizes: Ints, threads
 
     is_renewed = renewal.globs[interface.globs.entries]
     sharer, glob = interface.globs.rows[is_renewed], interface.globs.entries[is_renewed]
-    opened, chosen, factored = (
-        np.full(len(renewal.globs), last),
-        last * interface.is_remote,
-        eliminated.copy(),
-    )
+    opened = np.full(len(renewal.globs), last)
+    chosen = last * interface.is_remote
+    factored = eliminated.copy()
     np.minimum.at(opened, glob, eliminated[sharer])
     np.maximum.at(chosen, glob, eliminated[sharer])
     np.maximum.at(factored, sharer, chosen[glob])

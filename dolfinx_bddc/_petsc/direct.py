@@ -42,12 +42,10 @@ class DirectSolver:
         size, solver_comm = comm.allreduce(owned), comm
         holders = np.repeat(elements.nodes.homes, np.diff(elements.node_offsets))
         if size <= _ONE_RANK:
-            holders, first, owned, solver_comm = (
-                0 * holders,
-                0,
-                size * (comm.rank == 0),
-                MPI.COMM_SELF,
-            )
+            holders = 0 * holders
+            first = 0
+            owned = size * (comm.rank == 0)
+            solver_comm = MPI.COMM_SELF
         self._route = Route.to(comm, holders[dofs.entries])
         self._rows = self._route.send(numbers[dofs.entries]) - first
 

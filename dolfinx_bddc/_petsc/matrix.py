@@ -44,12 +44,10 @@ def _blocks(matrix: PETSc.Mat) -> tuple[list[int], Ints]:
     """The block of owned columns and, on several ranks, the other with its global columns."""
     if matrix.getType() == "seqaij":
         return [matrix.handle], np.empty(0, np.int64)
-    own, foreign, columns, count = (
-        ctypes.c_void_p(),
-        ctypes.c_void_p(),
-        ctypes.c_void_p(),
-        Integer(),
-    )
+    own = ctypes.c_void_p()
+    foreign = ctypes.c_void_p()
+    columns = ctypes.c_void_p()
+    count = Integer()
     call("MatMPIAIJGetSeqAIJ", matrix.handle, *map(ctypes.byref, (own, foreign, columns)))
     call("MatGetSize", foreign.value or 0, None, ctypes.byref(count))
     return [own.value or 0, foreign.value or 0], borrow(
@@ -96,10 +94,8 @@ class Matrix:
             handles, columns = _blocks(matrix)
             own, *foreign = (stack.enter_context(_borrowed(handle)) for handle in handles)
             ghosts = self._space.local_dofs(columns, matrix.getOwnershipRange()[0])
-            self.rows, self._exit = (
-                Rows(own, foreign[0] if foreign else Csr(), ghosts),
-                stack.pop_all(),
-            )
+            self.rows = Rows(own, foreign[0] if foreign else Csr(), ghosts)
+            self._exit = stack.pop_all()
         return self
 
     def __exit__(self, *exception: object) -> None:

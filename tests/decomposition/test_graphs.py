@@ -21,10 +21,8 @@ def dense(links):
 def test_neighbours_and_pieces_with_any_number_of_cells_at_a_facet(facets):
     random = np.random.default_rng(facets)
     table = np.array([random.choice(facets, 2, replace=False) for _ in range(120)], np.int32)
-    links, labels = (
-        partition._neighbours(Ragged.of_table(table)),
-        random.integers(3, size=120, dtype=np.int32),
-    )
+    links = partition._neighbours(Ragged.of_table(table))
+    labels = random.integers(3, size=120, dtype=np.int32)
     shared = (table[:, None, :, None] == table[None, :, None, :]).sum(axis=(2, 3)) * (
         1 - np.eye(120)
     )

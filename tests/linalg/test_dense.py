@@ -117,10 +117,8 @@ def test_lowest_eigenvectors_with_repeated_values(size):
 
 def test_the_null_space_of_a_semidefinite_matrix():
     basis = np.linalg.qr(definite(30))[0]
-    a, found = (
-        basis * np.append(np.zeros(9), np.geomspace(1e-6, 1, 21)) @ basis.T,
-        np.empty((30, 9)),
-    )
+    a = basis * np.append(np.zeros(9), np.geomspace(1e-6, 1, 21)) @ basis.T
+    found = np.empty((30, 9))
     lowest(a, values := np.empty(40), found, workspace(10_000))
     assert values[8] < 1e-15
     np.testing.assert_allclose(found @ found.T, basis[:, :9] @ basis[:, :9].T, atol=1e-8)

@@ -90,11 +90,9 @@ def test_schur_complements_and_solves(n, has_rows):
     assert outcome == multifrontal.DONE
     random, kept = np.random.default_rng(0), grid.kept
     load, given = random.normal(size=grid.size), random.normal(size=2 * len(kept))
-    solution, forces, work = (
-        np.zeros(grid.size),
-        np.empty(2 * len(kept)),
-        workspace(sweeps.scratch_size(plan)),
-    )
+    solution = np.zeros(grid.size)
+    forces = np.empty(2 * len(kept))
+    work = workspace(sweeps.scratch_size(plan))
     for vectors in (sweeps.Vectors(load, given, solution), sweeps.Vectors(load, forces=forces)):
         sweeps.solve_groups(plan, results.factor, coupling, starts, vectors, np.arange(2), work)
     for g in (0, 1):

@@ -40,12 +40,10 @@ def subdomains():
     """Each one's interface dofs, Schur complement and diagonal; and which dofs are at corners."""
     domain = mesh.create_unit_square(MPI.COMM_SELF, N, N, mesh.CellType.quadrilateral)
     a, _, bcs, modulus = case_on(domain)
-    labels, moduli, form, matrices = (
-        label(midpoints(domain)),
-        modulus.x.array.copy(),
-        fem.form(a),
-        [],
-    )
+    labels = label(midpoints(domain))
+    moduli = modulus.x.array.copy()
+    form = fem.form(a)
+    matrices = []
     for s in range(9):
         modulus.x.array[:] = moduli * (labels == s)
         matrices.append(fem.assemble_matrix(form).to_scipy().tocsr().copy())

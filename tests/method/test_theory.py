@@ -32,10 +32,8 @@ def test_symmetric_with_smallest_eigenvalue_one(cell, levels, deluxe):
         use_deluxe_scaling=deluxe,
         adaptive_threshold=3,
     )
-    inverse, matrix = (
-        dense(problem.solver.getPC().apply, problem.b),
-        dense(problem.A.mult, problem.b),
-    )
+    inverse = dense(problem.solver.getPC().apply, problem.b)
+    matrix = dense(problem.A.mult, problem.b)
     np.testing.assert_allclose(inverse, inverse.T, atol=1e-11 * abs(inverse).max())
     root = scipy.linalg.cholesky(matrix)
     spectrum = np.linalg.eigvalsh(root @ inverse @ root.T)

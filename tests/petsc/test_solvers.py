@@ -144,10 +144,8 @@ def test_the_displacement_block_of_a_fieldsplit(kind):
 def test_a_null_space_of_only_one_of_two_matrices(singular):
     case = square()
     (v, u), space = case.a.arguments(), space_of(case)
-    held, pressure = (
-        case.a + ufl.dot(u, v) * ufl.dx,
-        ufl.dot(ufl.FacetNormal(space.mesh), v) * ufl.ds,
-    )
+    held = case.a + ufl.dot(u, v) * ufl.dx
+    pressure = ufl.dot(ufl.FacetNormal(space.mesh), v) * ufl.ds
     a, p, load = (case.a, held, pressure) if singular == "A" else (held, case.a, case.L)
     problem = LinearProblem(a, load, P=p, petsc_options_prefix=prefix(), petsc_options=options())
     getattr(problem, singular).setNullSpace(gallery.rigid_modes(space))

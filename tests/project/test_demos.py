@@ -88,10 +88,8 @@ def experiment():
     "case", [published.Case(3, "c+e"), *list(published.EIGENVALUES)[1:]], ids=str
 )
 def test_the_papers_figures(experiment, case):
-    result, (sizes, _, indicator, condition, iterations) = (
-        experiment.solve(case),
-        published.RESULTS[case],
-    )
+    result = experiment.solve(case)
+    (sizes, _, indicator, condition, iterations) = published.RESULTS[case]
     assert " + ".join(map(str, result.coarse_sizes)) == sizes
     assert indicator is None or result.indicator == pytest.approx(indicator, rel=0.01)
     assert result.condition == pytest.approx(condition, rel=0.02)
