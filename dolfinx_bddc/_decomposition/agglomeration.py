@@ -11,7 +11,7 @@ from .grouping import Grouping, from_labels, from_partition, route_by_count, rou
 from .partition import GraphPartitioner, partition
 from .topology import Topology
 
-_RATIO = {1: 64, 2: 64, 3: 27}
+_RATIO = {1: 64, 2: 64, 3: 12}
 
 
 class Step(NamedTuple):
