@@ -106,6 +106,7 @@ def _fingerprint(linear: petsc.LinearProblem) -> list[float]:
 
     They depend on each node's place alone, so runs on different rank counts can be compared.
     """
+    linear.u.x.array[: linear.x.local_size] = linear.x.array_r
     u = linear.u.sub(0).collapse() if linear.u.function_space.ufl_element().is_mixed else linear.u
     space = u.function_space
     points = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local]

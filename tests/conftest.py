@@ -32,6 +32,7 @@ def release_communicators():
         support.hand_built_objects.pop().destroy()
     if MPI.COMM_WORLD.size > 1:
         gc.collect()
+        gc.freeze()  # Or each collection would go through all that numba has loaded.
 
 
 @pytest.fixture

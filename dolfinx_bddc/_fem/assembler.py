@@ -14,8 +14,8 @@ from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
 from .._core.arrays import Ints
-from .._core.elements import ElementMatrices
 from .._core.libpetsc import Integer, borrow, call
+from .._core.matrices import ElementMatrices
 from .._core.ranks import collectively
 from .._core.threads import Threads
 from .cells import empty_matrices

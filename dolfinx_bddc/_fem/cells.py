@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._core.arrays import Flags, Floats, Indices, Ints, triangle
-from .._core.elements import ElementMatrices
+from .._core.matrices import ElementMatrices
 from .._linalg.jit import kernel
 from .._linalg.symmetric import packed, row
 from .._linalg.views import at

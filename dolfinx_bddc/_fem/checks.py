@@ -10,8 +10,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .._core.arrays import Flags, Floats, Ints
-from .._core.elements import ElementMatrices, Rows
 from .._core.errors import BDDCError, NumericalError, free_motions_error, not_definite_error
+from .._core.matrices import ElementMatrices, Rows
 from .._core.ranks import collectively
 from . import cells
 from .space import Space

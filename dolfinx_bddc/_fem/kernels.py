@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 
 from .._core.arrays import Floats, Indices, Ints
-from .._core.elements import ElementMatrices
+from .._core.matrices import ElementMatrices
 from .._core.ranks import collectively
 from .._core.threads import Threads
 from .._linalg.jit import kernel

@@ -7,8 +7,8 @@ import numpy as np
 from dolfinx import fem
 
 from .._core.arrays import Flags, Floats, Indices, Ints
-from .._core.elements import ElementMatrices, Stiffness
 from .._core.errors import mismatch_error
+from .._core.matrices import ElementMatrices, Stiffness
 from .._core.ranks import anywhere
 from .._core.threads import Threads
 from . import assembler, cells, kernels

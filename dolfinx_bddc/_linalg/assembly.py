@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse
 
 from .._core.arrays import Indices, Ragged, ranges, triangle
-from .._core.elements import ElementMatrices
+from .._core.matrices import ElementMatrices
 from .jit import kernel
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._core.arrays import Floats, Indices, Ints
-from .._core.elements import Csr
+from .._core.matrices import Csr
 from .jit import kernel
 from .pointers import prefetch
 from .views import at

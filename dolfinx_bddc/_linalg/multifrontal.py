@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.arrays import Floats, Indices, Ints, row_sums
-from .._core.elements import Csr, ElementMatrices, Rows
+from .._core.matrices import Csr, ElementMatrices, Rows
 from .blocks import Blocks, store_factor
 from .dense import clear_upper, eliminate
 from .fronts import Mesh, Plan

@@ -8,7 +8,7 @@ eigenvalue is 1, so old ones can cost iterations, but no accuracy.
 import numpy as np
 
 from .._core.arrays import Flags, Floats, Ints, rows_of
-from .._core.elements import Rows
+from .._core.matrices import Rows
 from .._core.ranks import anywhere
 from .._core.threads import Threads
 from .._decomposition.topology import Topology

@@ -5,8 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from .._core.arrays import Flags, Floats, offsets_of, sizes_of, triangle
-from .._core.elements import ElementMatrices, Elements, Stiffness
+from .._core.elements import Elements
 from .._core.errors import BreakdownError
+from .._core.matrices import ElementMatrices, Stiffness
 from .._core.phases import Team
 from .._core.ranks import anywhere
 from .._core.routes import Route

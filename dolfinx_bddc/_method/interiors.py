@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.arrays import Floats, Ints, row_sums
-from .._core.elements import Stiffness
 from .._core.errors import BDDCError, BreakdownError
+from .._core.matrices import Stiffness
 from .._core.memory import Arena, discard
 from .._core.threads import Threads
 from .._decomposition.topology import Topology

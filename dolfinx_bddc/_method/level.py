@@ -3,7 +3,8 @@
 import numpy as np
 
 from .._core.arrays import Floats, Ints
-from .._core.elements import Elements, Stiffness
+from .._core.elements import Elements
+from .._core.matrices import Stiffness
 from .._core.phases import Team
 from .._core.ranks import anywhere, collectively
 from .._decomposition.topology import Topology

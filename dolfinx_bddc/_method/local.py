@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.arrays import Flags, Floats, Indices, Ints, offsets_of, row_sums, triangle
-from .._core.elements import ElementMatrices
+from .._core.matrices import ElementMatrices
 from .._core.memory import Arena
 from .._core.threads import Threads
 from .._decomposition.interface import Interface

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.arrays import Flags, Floats, Ints
-from .._core.elements import Stiffness
 from .._core.errors import BDDCError, BreakdownError, free_motions_error, precision_error
+from .._core.matrices import Stiffness
 from .._core.ranks import total
 from .._core.threads import Threads
 from .hierarchy import Hierarchy

@@ -6,8 +6,8 @@ import numpy as np
 
 from .._core import memory
 from .._core.arrays import Flags, Floats, Ints
-from .._core.elements import Stiffness
 from .._core.errors import BDDCError, BreakdownError, not_definite_error, precision_error
+from .._core.matrices import Stiffness
 from .._core.ranks import anywhere
 from .._decomposition.topology import Topology
 from . import motions, singularity
@@ -66,6 +66,7 @@ class Preconditioner:
             changes.start_afresh(checksums, diagonal)
             self._set_up(system, supply, diagonal, pinned)
             self.is_exact = system.is_exact and len(null.vectors) == 0
+            memory.trim()
         with self.team.phase("Check", 1):
             self._check(system, supply, diagonal, pinned)
         self._null = null

@@ -7,7 +7,8 @@ from typing import Protocol
 from numpy.typing import NDArray
 
 from .._core.arrays import Boxes, Flags, Floats, Indices, Ragged
-from .._core.elements import ElementMatrices, Elements, Rows, Stiffness
+from .._core.elements import Elements
+from .._core.matrices import ElementMatrices, Rows, Stiffness
 from .._core.threads import Threads
 
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from .._core.arrays import Floats
-from .._core.elements import ElementMatrices, Elements
+from .._core.elements import Elements
+from .._core.matrices import ElementMatrices
 from .._decomposition.partition import GraphPartitioner
 
 

@@ -12,8 +12,9 @@ from petsc4py import PETSc
 from threadpoolctl import ThreadpoolController
 
 from .._core.arrays import Floats, Ints, offsets_of, ranges
-from .._core.elements import ElementMatrices, Elements
+from .._core.elements import Elements
 from .._core.errors import BDDCError, BreakdownError
+from .._core.matrices import ElementMatrices
 from .._core.ranks import before, collectively
 from .._core.routes import Route
 from .._linalg.assembly import assemble

@@ -9,9 +9,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._core.arrays import Floats, Ints
-from .._core.elements import Csr, Rows
 from .._core.errors import BDDCError
 from .._core.libpetsc import Integer, borrow, call
+from .._core.matrices import Csr, Rows
 from .._core.routes import Route
 from .._core.threads import Threads
 from .._fem.space import Space

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
-from .._core.elements import ElementMatrices, Elements
+from .._core.elements import Elements
 from .._core.errors import BDDCError
 from .._core.libpetsc import unread_options
+from .._core.matrices import ElementMatrices
 from .._fem.partitioner import partition_graph
 from .._method.settings import Settings
 from .direct import DirectSolver

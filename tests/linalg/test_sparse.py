@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 from dolfinx_bddc._core.arrays import Ragged, group, offsets_of
-from dolfinx_bddc._core.elements import Csr, ElementMatrices, Rows
+from dolfinx_bddc._core.matrices import Csr, ElementMatrices, Rows
 from dolfinx_bddc._core.threads import Threads
 from dolfinx_bddc._linalg import assembly, bisection, boxes, fronts, multifrontal, sweeps
 from dolfinx_bddc._linalg.blocks import Blocks
