@@ -17,6 +17,8 @@ SUSPECT = 2e-15
 """A mode with less energy may owe all of it to rounding."""
 HIDDEN_BY_SINGLES = 1e-13
 """Rounding a mode to single precision gives it a tenth of this."""
+_SOFT = 1e-10
+"""The preconditioner may give a free motion a hundredth of this: limp sides get a trace."""
 
 
 def may_be_singular(hierarchy: Hierarchy, diagonal: Floats) -> bool:
@@ -31,7 +33,7 @@ def may_be_singular(hierarchy: Hierarchy, diagonal: Floats) -> bool:
     tiny, energy, weight = total(
         interface.comm, np.array([is_tiny, (u * load).sum(), (u * u * weights).sum()])
     )
-    return tiny > 0 or not energy >= 100 * SUSPECT * weight
+    return tiny > 0 or not energy >= _SOFT * weight
 
 
 def softest_energy(

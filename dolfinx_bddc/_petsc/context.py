@@ -114,6 +114,9 @@ class BDDC:
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> object:
         if self._driver and self._matrix_state:
             self._driver.preconditioner.note_iterations(ksp.its)
+        else:
+            # PETSc leaves inf, by which DOLFINx 0.9 would divide a residual, and call it converged.
+            x.array_w[:] = np.nan
         self._end_reduction(ksp)
         # This makes the next set-up come before `preSolve`, and be followed by a fresh scaling
         # under `ksp_diagonal_scale`, which must then be undone.

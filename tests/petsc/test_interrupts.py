@@ -27,7 +27,8 @@ def ctrl_c(function, occasion=1):
     seen = []
 
     def watch(frame, event, _):
-        if event == "call" and frame.f_code.co_name == function:
+        is_ours = frame.f_globals.get("__name__", "").startswith("dolfinx_bddc.")
+        if event == "call" and is_ours and frame.f_code.co_name == function:
             seen.append(frame.f_code.co_filename)
             if len(seen) == occasion:
                 sys.setprofile(None)
