@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import importlib
 import json
 import os
 import signal
@@ -66,6 +67,8 @@ def assembled(solver: str, problem: gallery.Problem, **options: Any) -> petsc.Li
         petsc_options=solvers.OPTIONS[solver] | options,
         **({"kind": "is"} if solver == "pcbddc" else {}),
     )
+    if solver == "bddc" and not compatibility.TAKES_PREFIX:  # Its options were set from outside.
+        importlib.import_module("dolfinx_bddc").attach(linear.solver, linear.a, problem.bcs)
     solvers.prepare(solver, linear.A, linear.u.function_space)
     assemble(linear)
     return linear

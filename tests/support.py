@@ -263,7 +263,7 @@ def dense(apply, like):
 
 
 def launch(*arguments, ranks=1, timeout=300, cwd=ROOT, **environment):
-    """Run Python under mpiexec, away from this process's own MPI, and return what it printed."""
+    """Run Python under mpiexec, away from this process's own MPI, or with no ranks on its own."""
     beside_python = Path(sys.executable).with_name("mpiexec")
     launcher = str(beside_python) if beside_python.exists() else "mpiexec"
     paths = [str(ROOT), str(ROOT / "demos"), str(ROOT / "tests"), os.environ.get("PYTHONPATH")]
@@ -274,7 +274,7 @@ def launch(*arguments, ranks=1, timeout=300, cwd=ROOT, **environment):
         "OPENBLAS_NUM_THREADS": "1",
     } | environment
     return subprocess.run(
-        [launcher, "-n", str(ranks), sys.executable, *map(str, arguments)],
+        [*[launcher, "-n", str(ranks)] * bool(ranks), sys.executable, *map(str, arguments)],
         cwd=cwd,
         env=os.environ | environment,
         capture_output=True,

@@ -14,8 +14,8 @@ import dolfinx_bddc
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 
 
-def newton_solver(chosen, attach=True):
-    residual, u, bcs, weight = neo_hookean_residual()
+def newton_solver(chosen, attach=True, block=None):
+    residual, u, bcs, weight = block or neo_hookean_residual()
     weight.value = 0.1
     kind = getattr(petsc, "NewtonSolverNonlinearProblem", petsc.NonlinearProblem)
     problem = kind(residual, u, bcs)
@@ -44,8 +44,14 @@ def messages_of(action):
 
 
 def test_the_same_steps_as_with_lu():
-    (ours, u), (direct, expected) = newton_solver(options()), newton_solver(DIRECT, attach=False)
-    assert ours.solve(u) == direct.solve(expected)
+    block = neo_hookean_residual()  # One mesh: a partitioner may split the next one differently.
+    (ours, u), (direct, _) = (
+        newton_solver(options(), True, block),
+        newton_solver(DIRECT, False, block),
+    )
+    steps, expected = direct.solve(u), u.copy()
+    u.x.array[:] = 0
+    assert ours.solve(u) == steps
     np.testing.assert_allclose(u.x.array, expected.x.array, atol=1e-8)
 
 

@@ -75,7 +75,8 @@ def test_the_tables_at_a_small_size():
 
 def test_the_benchmark(tmp_path):
     small = "--size", 48, "--repeats", 1, "--ranks", "--plot", tmp_path / "plot.png"
-    table = output_of("benchmarks/compare.py", "--problems", "fibres", "--peers", "mumps", *small)
+    command = "benchmarks/compare.py", "--problems", "fibres", "--peers", "mumps", *small
+    table = output_of(*command, ranks=0)  # Open MPI does not start mpiexec within mpiexec.
     assert float(table.splitlines()[-2].split("|")[9]) < 1e-6
 
 

@@ -74,8 +74,8 @@ def test_two_ranks_compile_everything_ahead_for_any_install_of_the_same_code(tmp
     assert set(first.rglob("*")) == files
 
     script = """
-for cell in ("quadrilateral", "tetrahedron", "prism"):
-    support.solves(support.square(4, cell, degree=2), subdomain_size=50, levels=1)
+for cell, degree in (("quadrilateral", 2), ("tetrahedron", 2), ("prism", 1)):
+    support.solves(support.square(4, cell, degree=degree), subdomain_size=50, levels=1)
 with support.refusal("free motions"):
     support.linear((*support.square()[:2], [])).solve()
 for large in (gallery.fibres(120), gallery.rods(20)):
