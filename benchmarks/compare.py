@@ -69,6 +69,8 @@ def compare(
         earlier = runs[entrant]
         if earlier and ("failure" in earlier[0] or earlier[0]["seconds"] > arguments.limit):
             continue
+        if entrant.solver != "bddc" and len(earlier) == arguments.peer_repeats:
+            continue
         is_iterative_peer = entrant.solver not in ("bddc", *solvers.DIRECT)
         job["limit"] = arguments.limit if is_iterative_peer else np.inf
         job["again"] = name in arguments.again and not is_iterative_peer
@@ -133,6 +135,7 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--threads", type=int, nargs="*", default=[], help="and with these")
     parser.add_argument("--again", nargs="*", default=["plain"], help="problems to solve again")
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--peer-repeats", type=int, help="fewer, for the other solvers")
     parser.add_argument("--limit", type=float, default=30, help="seconds for an iterative peer")
     parser.add_argument("--plot", type=Path, default=Path("out/benchmark.png"))
     return parser.parse_args()
