@@ -21,6 +21,14 @@ from support import (
 import dolfinx_bddc
 
 
+@pytest.fixture(autouse=True)
+def as_in_a_terminal():
+    """A process started in the background ignores the signal."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
 @contextlib.contextmanager
 def ctrl_c(function, occasion=1):
     """Send the real signal as a function of ours is entered."""
