@@ -15,17 +15,18 @@ import re
 import sys
 import tempfile
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import llvmlite
 import numba
-from llvmlite import binding
-from numba.core import caching, compiler, serialize
 from numba.core.registry import cpu_target
 
-routines: dict[str, Any] = {}
-"""The library that defines each routine's symbol, of those that this process has compiled."""
-_loaded: set[str] = set()
+
+class Compiled(NamedTuple):
+    objects: dict[str, bytes]
+    """Machine code by its symbol, each after what it calls. The last is the kernel's entry."""
+    result: str
+    """The name of the type that it returns."""
 
 
 def _digest(*parts: object) -> str:
@@ -73,57 +74,21 @@ def _announce() -> None:
     print(message, file=sys.stderr, flush=True)
 
 
-def _called_by(library: Any) -> dict[str, Any]:
-    """The routines that a library needs, each after those that it needs itself."""
-    needed: dict[str, Any] = {}
-    for function in library._final_module.functions:
-        if function.is_declaration and function.name in routines:
-            needed |= _called_by(routines[function.name])
-            needed[function.name] = routines[function.name]
-    return needed
+def path_of(module: str, name: str, signature: object) -> Path:
+    """A file for each signature of a kernel. Files appear whole, so processes need no lock."""
+    return folder() / f"{module}.{name}-{_digest(source_digest(module), signature)}.kernel"
 
 
-class Cache(caching.NullCache):
-    """One file for each signature of a kernel, with the routines that it calls.
-
-    Files appear whole, so processes need no lock.
-    """
-
-    def __init__(self, function: Any) -> None:
-        self._name = f"{function.__module__}.{function.__name__}"
-        self._source = source_digest(function.__module__)
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            needed, stored = pickle.loads(self._path(signature).read_bytes())
-        except (OSError, EOFError, pickle.UnpicklingError):
-            _announce()
-            return None
-        for symbol, code in needed.items():
-            if symbol not in _loaded and symbol not in routines:
-                context.codegen().unserialize_library(code)
-                _loaded.add(symbol)
-        return compiler.CompileResult._rebuild(context, *stored)
-
-    def save_overload(self, signature: Any, result: Any) -> None:
-        needed = _called_by(result.library)
-        codes = {symbol: _object_code(library) for symbol, library in needed.items()}
-        path = self._path(signature)
-        draft = path.with_suffix(f".{os.urandom(8).hex()}")
-        with contextlib.suppress(OSError):  # A full disk only costs another compilation.
-            draft.write_bytes(
-                serialize.dumps((codes, (_object_code(result.library), *result._reduce()[1:])))
-            )
-            draft.replace(path)
-
-    def _path(self, signature: Any) -> Path:
-        return folder() / f"{self._name}-{_digest(self._source, str(signature))}.kernel"
+def load(path: Path) -> Compiled | None:
+    try:
+        return Compiled(*pickle.loads(path.read_bytes()))
+    except (OSError, EOFError, pickle.UnpicklingError):
+        _announce()
+        return None
 
 
-@functools.cache
-def _object_code(library: Any) -> Any:
-    """Numba adds bitcode, which is slow to load. Of that, only the functions' names are needed."""
-    name, kind, (code, _) = library.serialize_using_object_code()
-    defined = (f.name for f in library._final_module.functions if not f.is_declaration)
-    names = "\n".join(f'define void @"{symbol}"() {{ ret void }}' for symbol in defined)
-    return name, kind, (code, binding.parse_assembly(names).as_bitcode())
+def save(path: Path, compiled: Compiled) -> None:
+    draft = path.with_suffix(f".{os.urandom(8).hex()}")
+    with contextlib.suppress(OSError):  # A full disk only costs another compilation.
+        draft.write_bytes(pickle.dumps(tuple(compiled)))
+        draft.replace(path)

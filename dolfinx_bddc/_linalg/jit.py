@@ -4,24 +4,109 @@ Compiled code allocates nothing: Python hands it results to fill and scratch to 
 no references to count, and a raw pointer into an argument stays valid for the whole call.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+import contextlib
+import functools
+import gc
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import binding
 from numba.core import types
+from numba.core.compiler_lock import global_compiler_lock
 
-from . import cache
+from . import cache, calling
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_libraries: dict[str, Any] = {}
+"""The library that defines each routine's symbol, of those that this process has compiled."""
+_linked: set[str] = set()
+_loading = threading.Lock()
+
+
+class _Kernel:
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function, self._module = function, function.__module__
+        cache.source_digest(self._module)  # Before the files can change.
+        self._callers: dict[tuple, Callable[[list], Any]] = {}
+
+    def __call__(self, *arguments: Any) -> Any:
+        kinds: list = []
+        words: list = []
+        calling.flatten(arguments, kinds, words)
+        if (signature := tuple(kinds)) not in self._callers:
+            with _loading:
+                if signature not in self._callers:
+                    compiled = self._load(signature, arguments)
+                    address = _link(compiled.objects)
+                    self._callers[signature] = calling.caller(address, words, compiled.result)
+        return self._callers[signature](words)
+
+    def _load(self, signature: tuple, arguments: tuple) -> cache.Compiled:
+        path = cache.path_of(self._module, self._function.__name__, signature)
+        if (compiled := cache.load(path)) is None:
+            cache.save(path, compiled := self._compile(arguments, path.stem))
+        return compiled
+
+    def _compile(self, arguments: tuple, symbol: str) -> cache.Compiled:
+        signature = tuple(map(calling.type_of, arguments))
+        dispatcher: Any = routine(self._function)
+        with global_compiler_lock, _without_collections():
+            dispatcher.compile(signature)
+            result = dispatcher.overloads[signature]
+            entry = calling.entry_to(result, symbol)
+            libraries = _called_by(entry) | {symbol: entry}
+            objects = {name: library._get_compiled_object() for name, library in libraries.items()}
+        return cache.Compiled(objects, str(result.signature.return_type))
+
+
+@contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """They would take a tenth of the time, and find next to nothing."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def _called_by(library: Any) -> dict[str, Any]:
+    """The routines that a library needs, each after those that it needs itself."""
+    needed: dict[str, Any] = {}
+    for function in library._final_module.functions:
+        if function.is_declaration and function.name in _libraries:
+            needed |= _called_by(_libraries[function.name])
+            needed[function.name] = _libraries[function.name]
+    return needed
+
+
+@functools.cache
+def _linker() -> Any:
+    machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine()
+    return binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
+
+
+def _link(objects: dict[str, bytes]) -> int:
+    """The address of the last one's symbol."""
+    for symbol, code in objects.items():
+        if symbol not in _linked:
+            _linker().add_object_file(binding.ObjectFileRef.from_data(code))
+            _linked.add(symbol)
+    _linker().finalize_object()
+    return _linker().get_function_address(symbol)
 
 
 def kernel(function: F) -> F:
-    """Compile a loop that Python calls, on first use, and keep it on disk. Threads may run it."""
-    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
-    compiled._cache = cache.Cache(function)
-    return compiled
+    """Compile a loop that Python calls, on first use, and keep it on disk. Threads may run it.
+
+    It takes numbers, arrays and tuples of those, and returns a number or nothing.
+    """
+    return cast(F, _Kernel(function))
 
 
 def inline(function: F) -> F:
@@ -42,7 +127,7 @@ def routine(function: F) -> F:
 
         def add_as_external(result: Any) -> None:
             add(result)
-            cache.routines[result.fndesc.mangled_name] = result.library
+            _libraries[result.fndesc.mangled_name] = result.library
             result.target_context.insert_user_function(result.entry_point, result.fndesc, [])
 
         compiled.add_overload = add_as_external
