@@ -12,7 +12,6 @@ import scipy.sparse.csgraph
 import threadpoolctl
 from measure import gallery
 
-from dolfinx_bddc._core.arrays import Ragged
 from dolfinx_bddc._decomposition import graphs, partition
 from dolfinx_bddc._fem.facets import find_facets
 from dolfinx_bddc._linalg import eigen
@@ -49,8 +48,8 @@ def time_eigenpairs(order: int) -> tuple[float, float]:
 def time_pieces(n: int, cell: str) -> tuple[float, float]:
     domain = gallery.unit_box(n, cell)
     count = domain.topology.index_map(domain.topology.dim).size_local
-    facets = find_facets(domain.comm, domain.topology._cpp_object, count).of_cells
-    links = partition._neighbours(Ragged.of_table(facets))
+    facets = find_facets(domain.comm, domain.topology._cpp_object, count)
+    links = partition._graph(facets.contacts)
     labels = np.arange(count, dtype=np.int32) // 5000
 
     def with_scipy() -> None:
@@ -59,9 +58,9 @@ def time_pieces(n: int, cell: str) -> tuple[float, float]:
         graph.eliminate_zeros()
         scipy.sparse.csgraph.connected_components(graph, directed=False)
 
-    return seconds(lambda: graphs.label_pieces(links, labels, np.empty_like(labels)), 1), seconds(
-        with_scipy, 1
-    )
+    return seconds(
+        lambda: graphs.label_pieces(facets.contacts, labels, np.empty_like(labels)), 1
+    ), seconds(with_scipy, 1)
 
 
 def main() -> None:

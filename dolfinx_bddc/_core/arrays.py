@@ -23,7 +23,7 @@ class Ragged(NamedTuple):
 
     @classmethod
     def of_table(cls, table: Indices) -> "Ragged":
-        return cls(np.arange(len(table) + 1) * table.shape[1], table.ravel())
+        return cls(np.arange(0, table.size + 1, table.shape[1]), table.ravel())
 
     def take(self, rows: NDArray) -> "Ragged":
         sizes = self.offsets[rows + 1] - self.offsets[rows]
@@ -37,6 +37,18 @@ class Ragged(NamedTuple):
     def rows(self) -> Ints:
         """The row of each entry."""
         return rows_of(self.offsets)
+
+
+class Incidence(NamedTuple):
+    """The facets of each element, and the elements at each facet, which may include ghosts."""
+
+    facets: Ragged
+    elements: Ragged
+
+    @classmethod
+    def of(cls, facets: Ragged) -> "Incidence":
+        offsets, places = group(facets.entries, int(facets.entries.max(initial=0)) + 1)
+        return cls(facets, Ragged(offsets, facets.rows[places].astype(np.int32)))
 
 
 def offsets_of(sizes: NDArray) -> Ints:

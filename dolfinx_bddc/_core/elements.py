@@ -7,7 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Flags, Indices, Ints, Ragged, entries_of, offsets_of, row_sums, sizes_of
+from .arrays import (
+    Flags,
+    Incidence,
+    Indices,
+    Ints,
+    Ragged,
+    entries_of,
+    offsets_of,
+    row_sums,
+    sizes_of,
+)
 from .routes import Route
 
 
@@ -46,17 +56,23 @@ class Elements:
     def __len__(self) -> int:
         return len(self.element_nodes.offsets) - 1
 
+    def equals(self, other: "Elements") -> bool:
+        return all(map(np.array_equal, self._arrays(), other._arrays()))
+
+    def _arrays(self) -> list[np.ndarray]:
+        return [*self.element_nodes, *self.nodes, self.node_offsets, self.components, self.is_free]
+
     def element_dofs(self) -> Ragged:
         """The dofs of each element, in the order of its matrix."""
         offsets, nodes = self.element_nodes
         sizes = row_sums(offsets, np.diff(self.node_offsets)[nodes])
         return Ragged(offsets_of(sizes), entries_of(self.node_offsets, nodes).astype(np.int32))
 
-    def facets(self) -> Ragged:
+    def contacts(self) -> Incidence:
         """The nodes through which each coarse element has a neighbour."""
         offsets, nodes = self.element_nodes
         is_facet = self.nodes.is_facet[nodes]
-        return Ragged(offsets_of(is_facet)[offsets], nodes[is_facet])
+        return Incidence.of(Ragged(offsets_of(is_facet)[offsets], nodes[is_facet]))
 
     def moved(self, route: Route) -> "Elements":
         """The coarse elements that arrive here when each takes its route."""

@@ -25,12 +25,6 @@ def borrow(address: int | None, size: int, dtype: type) -> np.ndarray:
     )
 
 
-def reading(vector: PETSc.Vec) -> np.ndarray:
-    """A vector's entries, not marked read-only: each kernel would be compiled twice over."""
-    entries = vector.array_r
-    return borrow(entries.ctypes.data, len(entries), float)
-
-
 def has_own_convergence_test(ksp: PETSc.KSP) -> bool:
     """Whether the stock test was replaced. petsc4py sees only those set from Python."""
     test = ctypes.c_void_p()

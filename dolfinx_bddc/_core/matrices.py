@@ -42,8 +42,8 @@ class Stiffness(NamedTuple):
     springs: Floats = np.empty(0)
     """Additions to the diagonal. The ranks' values add up."""
     rows: Rows = Rows()
-    """The assembled matrix, if there is one. It then supplies the rows of interior dofs, and only
-    elements at the interface need matrices, which are used up: they lie subdomain by subdomain."""
+    """The assembled matrix, if there is one. It then supplies the rows of interior dofs, and the
+    matrices only have the interface's nodes. They lie subdomain by subdomain, and are used up."""
 
     def with_springs(self, dofs: Ints, springs: Floats) -> "Stiffness":
         return self._replace(

@@ -9,6 +9,9 @@ from numpy.typing import DTypeLike, NDArray
 
 from .arrays import Count, Flags, Ints, offsets_of
 
+_SLACK = 1.15
+"""How much more than its rows an arena may fill."""
+
 _libc = functools.cache(lambda: ctypes.CDLL(None))
 
 
@@ -16,18 +19,21 @@ class Arena:
     """Ragged rows that are made, and made again, in any order.
 
     Row `i` is `values[starts[i]:][:sizes[i]]`. Room that is never used costs no memory.
+    `padded` is `values` with a margin on either side, and holds nothing that is not finite.
     """
 
-    def __init__(self, rows: int, room: Count, dtype: DTypeLike = float) -> None:
+    def __init__(self, rows: int, room: Count, dtype: DTypeLike = float, margin: int = 0) -> None:
         self.starts, self.sizes = np.zeros((2, rows), np.int64)
-        self.values, self._end = np.empty(room, dtype), 0
+        self._margin, self._end = margin, 0
+        self._allocate(_SLACK * room, dtype)
 
     def forget(self, is_dropped: Flags) -> None:
-        """Drop some rows, and reclaim the places of all dropped ones if they amount to much."""
+        """Drop some rows, and reclaim their places if making them again would waste much."""
+        dropped = self.sizes[is_dropped].sum()
         self.sizes[is_dropped] = 0
         if not self.sizes.any():
             self._end = 0
-        elif self._end > 1.3 * self.sizes.sum():
+        elif self._end + dropped > _SLACK * (self.sizes.sum() + dropped):
             self._compact()
 
     def reserve(self, rows: Ints, sizes: Ints) -> NDArray:
@@ -35,7 +41,7 @@ class Arena:
         self.sizes[rows], offsets = 0, offsets_of(sizes)
         if self._end + offsets[-1] > len(self.values):
             used = self.values[: self._end]
-            self.values = np.empty(2 * (self._end + offsets[-1]), self.values.dtype)
+            self._allocate(2 * (self._end + offsets[-1]), used.dtype)
             self.values[: self._end] = used
         self.starts[rows], self.sizes[rows] = self._end + offsets[:-1], sizes
         self._end += offsets[-1]
@@ -48,6 +54,10 @@ class Arena:
     @property
     def nbytes(self) -> int:
         return int(self.sizes.sum()) * self.values.itemsize
+
+    def _allocate(self, room: float | Count, dtype: DTypeLike) -> None:
+        self.padded = np.zeros(int(room) + 2 * self._margin, dtype)
+        self.values = self.padded[self._margin :][: int(room)]
 
     def _compact(self) -> None:
         """In place, a run of neighbouring rows at a time."""

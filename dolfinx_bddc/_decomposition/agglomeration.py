@@ -2,10 +2,12 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from .._core.arrays import Boxes
 from .._core.elements import Elements
 from .._core.phases import Team
-from .._core.ranks import collectively
+from .._core.ranks import anywhere, collectively
 from .._core.routes import Route
 from .grouping import Grouping, from_labels, from_partition, route_by_count, route_by_label
 from .partition import GraphPartitioner, partition
@@ -35,6 +37,8 @@ class Agglomeration:
     ) -> None:
         self.is_given = is_given
         self.steps: list[Step] = []
+        self._gatherings: dict[int, Step] = {}
+        self._taken: dict[int, tuple[Step, Elements, Topology]] = {}
         self._ratio, self._levels, self._partition_graph = ratio, levels, partition_graph
 
     def above(self, below: Topology, coarse: Elements, team: Team) -> tuple[Route, Topology]:
@@ -43,8 +47,28 @@ class Agglomeration:
                 self.steps.append(
                     self._by_labels(below) if self.is_given else self._by_ratio(below, coarse)
                 )
-        route, boxes, grouping = self.steps[below.number - 1]
-        return route, Topology.of(below.number + 1, coarse.moved(route), boxes, grouping, team)
+        return self._take(self.steps[below.number - 1], below.number, coarse, team)
+
+    def whole(self, below: Topology, coarse: Elements, team: Team) -> tuple[Route, Topology]:
+        """A single subdomain, on the first rank."""
+        if below.number not in self._gatherings:
+            route = Route.to(coarse.comm, np.zeros(len(coarse), int))
+            labels = route.send(np.zeros((len(coarse), 1), int))
+            self._gatherings[below.number] = Step(
+                route, route.send(below.boxes), from_labels(labels)
+            )
+        return self._take(self._gatherings[below.number], below.number, coarse, team)
+
+    def _take(
+        self, step: Step, number: int, coarse: Elements, team: Team
+    ) -> tuple[Route, Topology]:
+        """The last topology serves again if the elements have the same unknowns."""
+        last = self._taken.get(number)
+        if last is None or last[0] is not step or anywhere(coarse.comm, not coarse.equals(last[1])):
+            moved = coarse.moved(step.route)
+            last = step, coarse, Topology.of(number + 1, moved, step.boxes, step.grouping, team)
+            self._taken[number] = last
+        return step.route, last[2]
 
     def _by_labels(self, below: Topology) -> Step:
         labels = below.grouping.labels[:, 1:]
@@ -60,5 +84,7 @@ class Agglomeration:
         route = route_by_count(comm, len(coarse), ratio)
         moved, boxes = coarse.moved(route), route.send(below.boxes)
         with collectively(comm):
-            parts = partition(boxes, moved.facets(), moved.dimension, ratio, self._partition_graph)
+            parts = partition(
+                boxes, moved.contacts(), moved.dimension, ratio, self._partition_graph
+            )
         return Step(route, boxes, from_partition(comm, parts, boxes))

@@ -4,74 +4,72 @@
 that takes several times as long: see `benchmarks/libraries.py`.
 """
 
-from .._core.arrays import Indices, Ints, Ragged
+import numpy as np
+
+from .._core.arrays import Incidence, Indices
 from .._linalg.jit import inline, kernel
+from .._linalg.pointers import Pointer
+from .._linalg.views import at
 
 _MOST_LINKS = 16
 """At a facet, each element is linked to this many earlier ones. That keeps hubs cheap."""
 
 
-@kernel
-def link_neighbours(
-    facets: Ragged, latest: Indices, earlier: Indices, ends: Ints, neighbours: Indices
-) -> None:
-    """Link the elements at each facet, both ways, advancing each element's entry of `ends`.
+def cut(contacts: Incidence, labels: Indices) -> tuple[Indices, Indices]:
+    """The links between parts, once from each side. Elements without a label are left out."""
+    count = len(labels)
+    while True:
+        near, far = np.empty((2, count), np.int32)
+        if (count := _find_cut(contacts, labels, near, far)) <= len(near):
+            return near[:count], far[:count]
 
-    With no room in `neighbours` the links are only counted. `latest` starts as -1 for each facet,
-    and `earlier` has two columns and a row for each entry of `facets`.
+
+@kernel
+def _find_cut(contacts: Incidence, labels: Indices, near: Indices, far: Indices) -> int:
+    """Count them, and list those that there is room for."""
+    offsets, elements = contacts.elements.offsets, at(contacts.elements.entries, 0)
+    count, label = 0, at(labels, 0)
+    for facet in range(len(offsets) - 1):
+        for i in range(offsets[facet] + 1, offsets[facet + 1]):
+            for j in range(max(offsets[facet], i - _MOST_LINKS), i):
+                one, other = elements[i], elements[j]
+                if max(one, other) < len(labels) and label[one] != label[other]:
+                    count += 2
+                    if count <= len(near):
+                        near[count - 2], far[count - 2] = one, other
+                        near[count - 1], far[count - 1] = other, one
+    return count
+
+
+@kernel
+def smooth(contacts: Incidence, labels: Indices, elements: Indices, around: Indices) -> None:
+    """Move each of `elements` to the part that it touches most, which files teeth off the cuts.
+
+    `around` is room for the labels of as many of its neighbours as are to count.
     """
-    for element in range(len(facets.offsets) - 1):
-        for slot in range(facets.offsets[element], facets.offsets[element + 1]):
-            before, latest[facets.entries[slot]] = latest[facets.entries[slot]], slot
-            earlier[slot, 0], earlier[slot, 1] = before, element
-            for _ in range(_MOST_LINKS):
-                if before < 0:
-                    break
-                before, other = earlier[before, 0], earlier[before, 1]
-                if other == element:
-                    continue
-                if len(neighbours):
-                    neighbours[ends[element]], neighbours[ends[other]] = other, element
-                ends[element] += 1
-                ends[other] += 1
-
-
-@inline
-def _contacts(neighbours: Ragged, labels: Indices, element: int, label: int) -> int:
-    count = 0
-    for i in range(neighbours.offsets[element], neighbours.offsets[element + 1]):
-        count += labels[neighbours.entries[i]] == label
-    return count
-
-
-@kernel
-def smooth(neighbours: Ragged, labels: Indices, elements: Indices) -> None:
-    """Move each of `elements` to the part that it touches most, which files teeth off the cuts."""
+    (offsets, facets), (starts, others) = contacts.facets, contacts.elements
     for element in elements:
-        most = _contacts(neighbours, labels, element, labels[element])
-        for i in range(neighbours.offsets[element], neighbours.offsets[element + 1]):
-            other = neighbours.entries[i]
-            if labels[other] != labels[element]:
-                count = _contacts(neighbours, labels, element, labels[other])
-                if count > most:
-                    most, labels[element] = count, labels[other]
-
-
-@kernel
-def find_cut(neighbours: Ragged, labels: Indices, near: Indices, far: Indices) -> int:
-    """List the facets between parts, once from each side, and count them."""
-    count = 0
-    for element in range(len(labels)):
-        for i in range(neighbours.offsets[element], neighbours.offsets[element + 1]):
-            other = neighbours.entries[i]
-            if labels[other] != labels[element]:
-                near[count], far[count] = element, other
-                count += 1
-    return count
+        count = 0
+        for facet in facets[offsets[element] : offsets[element + 1]]:
+            for other in others[starts[facet] : starts[facet + 1]][:_MOST_LINKS]:
+                if other != element and other < len(labels) and count < len(around):
+                    around[count], count = labels[other], count + 1
+        most = _occurrences(at(around, 0), count, labels[element])
+        for label in around[: count if 2 * most < count else 0]:
+            if _occurrences(at(around, 0), count, label) > most:
+                most, labels[element] = _occurrences(at(around, 0), count, label), label
 
 
 @inline
-def _root(link: Indices, element: int) -> int:
+def _occurrences(labels: Pointer, count: int, label: int) -> int:
+    found = 0
+    for i in range(count):
+        found += labels[i] == label
+    return found
+
+
+@inline
+def _root(link: Pointer, element: int) -> int:
     while link[element] != element:
         link[element] = link[link[element]]
         element = link[element]
@@ -79,18 +77,21 @@ def _root(link: Indices, element: int) -> int:
 
 
 @kernel
-def label_pieces(neighbours: Ragged, labels: Indices, pieces: Indices) -> None:
+def label_pieces(contacts: Incidence, labels: Indices, pieces: Indices) -> None:
     """Number the connected pieces of all parts, in the order of their first elements."""
+    offsets, elements = contacts.elements.offsets, at(contacts.elements.entries, 0)
+    link, label = at(pieces, 0), at(labels, 0)
     for element in range(len(labels)):
-        pieces[element] = root = element
-        for i in range(neighbours.offsets[element], neighbours.offsets[element + 1]):
-            other = neighbours.entries[i]
-            if other < element and labels[other] == labels[element]:
-                other_root = _root(pieces, other)
-                pieces[max(root, other_root)] = min(root, other_root)
-                root = min(root, other_root)
+        link[element] = element
+    for facet in range(len(offsets) - 1):
+        for i in range(offsets[facet] + 1, offsets[facet + 1]):
+            for j in range(max(offsets[facet], i - _MOST_LINKS), i):
+                one, other = elements[i], elements[j]
+                if max(one, other) < len(labels) and label[one] == label[other]:
+                    first, second = _root(link, one), _root(link, other)
+                    link[max(first, second)] = min(first, second)
     count = 0
     for element in range(len(labels)):
-        is_first = pieces[element] == element
-        pieces[element] = count if is_first else pieces[pieces[element]]
+        is_first = link[element] == element
+        link[element] = count if is_first else link[link[element]]
         count += is_first

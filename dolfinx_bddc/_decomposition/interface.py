@@ -21,6 +21,7 @@ from .._core.arrays import (
 from .._core.elements import Elements
 from .._core.routes import Route
 from .._linalg.jit import kernel
+from .grouping import Grouping
 from .layout import Layout, sides_of
 from .sharers import shared_nodes
 
@@ -48,11 +49,13 @@ class Interface:
         anchors: For each edge or face, the corners that all its sharers share.
     """
 
-    def __init__(self, elements: Elements, members: Ragged, extra_corners: Ints) -> None:
+    def __init__(self, elements: Elements, grouping: Grouping, extra_corners: Ints) -> None:
         self.comm = elements.comm
-        self.subdomain_count = len(members.sizes)
+        self.subdomain_count = len(grouping.labels)
         self.first_subdomain = self.comm.rank << _RANK_SHIFT
-        nodes, sharers, on_boundary = shared_nodes(elements, members, self.first_subdomain)
+        nodes, sharers, on_boundary = shared_nodes(
+            elements, grouping.subdomain_of, self.first_subdomain
+        )
         sets, set_of = distinct_rows(sharers)
         is_corner = _find_corners(elements.dimension, sets, set_of, on_boundary)
         is_corner |= np.isin(nodes, extra_corners)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse
 
-from .._core.arrays import Boxes, Indices, Ragged, distinct_rows
+from .._core.arrays import Boxes, Incidence, Indices, Ragged, distinct_rows
 from .._core.threads import Threads
 from .._linalg.bisection import bisect
 from . import graphs
@@ -22,7 +22,11 @@ _POOR_CUT = 1.7
 
 
 def partition(
-    boxes: Boxes, facets: Ragged, dimension: int, size: float, partition_graph: GraphPartitioner
+    boxes: Boxes,
+    contacts: Incidence,
+    dimension: int,
+    size: float,
+    partition_graph: GraphPartitioner,
 ) -> Indices:
     """Label the elements 0, 1, ..., with about `size` in each subdomain.
 
@@ -31,37 +35,23 @@ def partition(
     """
     if len(boxes) == 0:
         return np.empty(0, np.int32)
-    neighbours = _neighbours(facets)
-    labels, cut = _repair(neighbours, _by_coordinates(boxes, size), size)
+    labels, cut = _repair(contacts, _by_coordinates(boxes, size), size)
     parts = round(len(boxes) / size)
     if parts > 1 and (
-        cut > _POOR_CUT * _ideal_cut(facets, dimension, size)
+        cut > _POOR_CUT * _ideal_cut(contacts.facets, dimension, size)
         or np.bincount(labels).max() > 3 * size
     ):
-        other, other_cut = _repair(neighbours, partition_graph(_simple(neighbours), parts), size)
+        other, other_cut = _repair(contacts, partition_graph(_graph(contacts), parts), size)
         if other_cut < cut or np.bincount(labels).max() > 3 * size:
             return other
     return labels
 
 
-def _neighbours(facets: Ragged) -> Ragged:
-    """The elements that share a facet with each."""
-    offsets, earlier = np.zeros_like(facets.offsets), np.empty((len(facets.entries), 2), np.int32)
-    latest = np.full((2, facets.entries.max(initial=0) + 1), -1, np.int32)
-    graphs.link_neighbours(facets, latest[0], earlier, offsets[1:], np.empty(0, np.int32))
-    neighbours = Ragged(offsets.cumsum(), np.empty(offsets.sum(), np.int32))
-    graphs.link_neighbours(
-        facets, latest[1], earlier, neighbours.offsets.copy(), neighbours.entries
-    )
-    return neighbours
-
-
-def _simple(links: Ragged) -> Ragged:
+def _graph(contacts: Incidence) -> Ragged:
     """Each link once in each direction, and no loops. A partitioner may hang on any other graph."""
-    near, far, count = links.rows, links.entries, len(links.offsets) - 1
-    arcs = scipy.sparse.csr_array((near != far, (near, far)), shape=(count, count))
-    edges = arcs + arcs.T
-    edges.eliminate_zeros()
+    count = len(contacts.facets.offsets) - 1
+    near, far = graphs.cut(contacts, np.arange(count, dtype=np.int32))
+    edges = scipy.sparse.csr_array((np.ones(len(near), bool), (near, far)), shape=(count, count))
     return Ragged(edges.indptr.astype(np.int64), edges.indices.astype(np.int32))
 
 
@@ -82,20 +72,14 @@ def _ideal_cut(facets: Ragged, dimension: int, size: float) -> float:
     return count / size * 2 * dimension * in_face * (size / in_box) ** (1 - 1 / dimension)
 
 
-def _cut(neighbours: Ragged, labels: Indices) -> tuple[Indices, Indices]:
-    near, far = np.empty((2, len(neighbours.entries)), np.int32)
-    count = graphs.find_cut(neighbours, labels, near, far)
-    return near[:count], far[:count]
-
-
-def _repair(neighbours: Ragged, labels: Indices, size: float) -> tuple[Indices, int]:
+def _repair(contacts: Incidence, labels: Indices, size: float) -> tuple[Indices, int]:
     """Smooth the cuts, split parts into connected pieces, and merge fragments. Count the cut."""
-    near, far = _cut(neighbours, labels)
-    for _ in range(2 * (size >= _TOOTHED)):
-        graphs.smooth(neighbours, labels, near)
+    if size >= _TOOTHED:
+        near = np.sort(graphs.cut(contacts, labels)[0])
+        graphs.smooth(contacts, labels, np.tile(near, 2), np.empty(256, np.int32))
     pieces = np.empty_like(labels)
-    graphs.label_pieces(neighbours, labels, pieces)
-    near, far = _cut(neighbours, pieces)
+    graphs.label_pieces(contacts, labels, pieces)
+    near, far = graphs.cut(contacts, pieces)
     near, far, sizes = pieces[near], pieces[far], np.bincount(pieces)
     merged = np.arange(len(sizes), dtype=np.int32)
     while True:

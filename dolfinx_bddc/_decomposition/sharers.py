@@ -6,14 +6,17 @@ from .._core.arrays import Flags, Indices, Ints, Ragged, distinct_rows, entries_
 from .._core.elements import Elements
 from .._core.routes import Route
 from .._linalg.jit import kernel
+from .._linalg.views import at
 
 
-def shared_nodes(elements: Elements, members: Ragged, first: int) -> tuple[Ints, Ints, Flags]:
+def shared_nodes(elements: Elements, subdomain_of: Indices, first: int) -> tuple[Ints, Ints, Flags]:
     """The interface's nodes, their sharers on all ranks padded with -1, and boundary flags."""
     nodes = elements.nodes
     node, sharer = np.empty((2, 2 * len(elements.element_nodes.entries)), np.int32)
-    last = np.full(len(nodes.ids), -1, np.int32)
-    count = _find_sharers(elements.element_nodes, members, nodes.is_exposed, last, node, sharer)
+    seen = np.full((len(nodes.ids), 2), -1, np.int32)
+    count = _find_sharers(
+        elements.element_nodes, subdomain_of, nodes.is_exposed, seen, node, sharer
+    )
     claims = np.column_stack([node[:count], sharer[:count] + np.int64(first)])
     heard, flagged = _hear_from_homes(
         elements, distinct_rows(claims[nodes.is_exposed[node[:count]]])[0]
@@ -49,21 +52,25 @@ def _hear_from_homes(elements: Elements, claims: Ints) -> tuple[Ints, Ints]:
 
 @kernel
 def _find_sharers(
-    nodes: Ragged, members: Ragged, is_exposed: Flags, last: Indices, node: Indices, sharer: Indices
+    nodes: Ragged,
+    subdomain_of: Indices,
+    is_exposed: Flags,
+    seen: Indices,
+    node: Indices,
+    sharer: Indices,
 ) -> int:
     """List and count the (node, subdomain) pairs of nodes that are, or may be, shared.
 
-    `last` has an entry for each node and starts as -1. A pair can be listed twice.
+    `seen` starts as -1, and gets each node's first and latest sharer. A pair can be listed twice.
     """
     count = 0
-    for subdomain in range(len(members.offsets) - 1):
-        for m in range(members.offsets[subdomain], members.offsets[subdomain + 1]):
-            element = members.entries[m]
-            for i in range(nodes.offsets[element], nodes.offsets[element + 1]):
-                n = nodes.entries[i]
-                if last[n] != subdomain and (last[n] >= 0 or is_exposed[n]):
-                    node[count], sharer[count] = n, subdomain
-                    node[count + 1], sharer[count + 1] = n, last[n]
-                    count += 1 + (last[n] >= 0)
-                last[n] = subdomain
+    for element, subdomain in enumerate(subdomain_of):
+        for i in range(nodes.offsets[element], nodes.offsets[element + 1]):
+            n = at(nodes.entries, i)[0]
+            known = at(seen, n, 0)
+            first = known[0] = subdomain if known[0] < 0 else known[0]
+            if (first != subdomain or is_exposed[n]) and known[1] != subdomain:
+                node[count], sharer[count] = n, subdomain
+                node[count + 1], sharer[count + 1] = n, first
+                count, known[1] = count + 1 + (known[1] < 0), subdomain
     return count

@@ -17,7 +17,7 @@ from .interface import Interface
 
 _LEAF_UNKNOWNS = 16
 """Smaller leaves store a little less, and spend more on bookkeeping."""
-_LARGEST_BLOCK = 12_000
+LARGEST_BLOCK = 12_000
 """The order of the largest dense matrix. One takes 1.2 GB, and a set-up needs several."""
 
 
@@ -45,13 +45,15 @@ class Topology:
             members = group(grouping.subdomain_of, len(grouping.labels))
             leaf = _LEAF_UNKNOWNS * len(elements) / max(len(elements.is_free), 1)
             tree, boxes = bisect(boxes, members, leaf, False, team.threads), enclose(members, boxes)
-        laid_out = _lay_out(number, elements, tree, np.empty(0, np.int64), number == 1, team)
+        laid_out = _lay_out(
+            number, elements, grouping, tree, np.empty(0, np.int64), number == 1, team
+        )
         return cls(number, elements, grouping, boxes, *laid_out)
 
     def again(self, extra_corners: Ints, has_rows: bool, team: Team) -> "Topology":
         """The same subdomains, with some more nodes as corners."""
         laid_out = _lay_out(
-            self.number, self.elements, self.plan.tree, extra_corners, has_rows, team
+            self.number, self.elements, self.grouping, self.plan.tree, extra_corners, has_rows, team
         )
         return Topology(self.number, self.elements, self.grouping, self.boxes, *laid_out)
 
@@ -84,11 +86,16 @@ class Topology:
 
 
 def _lay_out(
-    number: int, elements: Elements, tree: Tree, extra_corners: Ints, has_rows: bool, team: Team
+    number: int,
+    elements: Elements,
+    grouping: Grouping,
+    tree: Tree,
+    extra_corners: Ints,
+    has_rows: bool,
+    team: Team,
 ) -> tuple[Interface, Plan, bool]:
     with team.turn("Interface", number):
-        members = Ragged(np.append(0, tree.stop[tree.up == 0]).astype(np.int64), tree.order)
-        interface = Interface(elements, members, extra_corners)
+        interface = Interface(elements, grouping, extra_corners)
     with team.phase("Ordering", number), collectively(elements.comm):
         offsets, nodes = interface.nodes.take(interface.globs.entries)
         kept_nodes = Ragged(offsets[interface.globs.offsets], nodes)
@@ -104,10 +111,10 @@ def _lay_out(
 
 
 def _check_size(order: int) -> None:
-    if order > _LARGEST_BLOCK:
+    if order > LARGEST_BLOCK:
         raise BDDCError(
             f"A subdomain is too large: it needs a dense block of {order:,} unknowns "
-            f"({8e-9 * order**2:.1f} GB of memory), and the limit is {_LARGEST_BLOCK:,}. Use "
+            f"({8e-9 * order**2:.1f} GB of memory), and the limit is {LARGEST_BLOCK:,}. Use "
             "smaller subdomains with shorter interfaces: see `subdomains`, pc_bddc_subdomain_size "
             "and pc_bddc_coarsening_ratio."
         )

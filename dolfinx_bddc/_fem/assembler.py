@@ -15,10 +15,8 @@ from petsc4py import PETSc
 
 from .._core.arrays import Ints
 from .._core.libpetsc import Integer, borrow, call
-from .._core.matrices import ElementMatrices
 from .._core.ranks import collectively
-from .._core.threads import Threads
-from .cells import empty_matrices
+from .cells import Integral
 from .ownership import Ownership
 from .space import Space
 
@@ -30,34 +28,35 @@ _SetValues = ctypes.CFUNCTYPE(
 )
 
 
-def evaluate(form: fem.Form, space: Space, cells: Ints, threads: Threads) -> ElementMatrices:
-    topology, result = space.mesh.topology, empty_matrices(space, cells)
+def integrals(form: fem.Form, space: Space, cells: Ints) -> list[Integral]:
+    """One that stands for all, on some cells. Collective."""
+    topology, place_of = space.mesh.topology, np.full(space.cell_count, -1)
+    place_of[cells] = np.arange(len(cells))
     owners = Ownership.of(space.comm, topology.index_map(topology.dim), 1)
-    is_wanted = result.starts >= 0
-    ghosts = np.flatnonzero(owners.to_ghosts(is_wanted))
+    ghosts = np.flatnonzero(owners.to_ghosts(place_of >= 0))
     with collectively(space.comm):
         caught = _catch(form, space, np.append(cells, owners.count + ghosts))
-    size = caught.shape[1]
-    of_ghosts = np.zeros((len(owners.ids) - owners.count, size))
+    of_ghosts = np.zeros((len(owners.ids) - owners.count, caught.shape[1]))
     of_ghosts[ghosts] = caught[len(cells) :]
-    arrived, is_kept = owners.from_ghosts(of_ghosts), is_wanted[owners.ghosted]
-    np.add.at(caught, result.starts[owners.ghosted[is_kept]] // size, arrived[is_kept])
-    return result._replace(values=caught[: len(cells)].ravel())
+    arrived, places = owners.from_ghosts(of_ghosts), place_of[owners.ghosted]
+    np.add.at(caught, places[places >= 0], arrived[places >= 0])
+    entities = cells.astype(np.int32)[:, None]
+    return [Integral(0, entities, np.zeros(len(cells), np.uint8), caught, np.empty(0))]
 
 
 def _catch(form: fem.Form, space: Space, cells: np.ndarray) -> np.ndarray:
-    """The packed matrices of some local cells, which are known by their dofs."""
+    """The matrices of some local cells, which are known by their dofs."""
     block_size, order = space.block_size, space.cell_size
     dofs = block_size * space.cpp.dofmap.map()[cells, :, None] + np.arange(block_size)
     dofs = dofs.reshape(-1, order).astype(PETSc.IntType)
-    place_of, upper = {row.tobytes(): i for i, row in enumerate(dofs)}, np.triu_indices(order)
-    caught = np.zeros((len(cells), len(upper[0])))
+    place_of = {row.tobytes(): i for i, row in enumerate(dofs)}
+    caught = np.zeros((len(cells), order**2))
 
     @_SetValues
     def add(_: int, rows: int, listed: int, __: int, ___: int, values: int, ____: int) -> int:
         place = place_of.get(ctypes.string_at(listed, rows * dofs.itemsize))
         if place is not None:
-            caught[place] += borrow(values, order**2, float).reshape(order, order)[upper]
+            caught[place] += borrow(values, order**2, float)
         return 0
 
     catcher = PETSc.Mat().create(MPI.COMM_SELF)

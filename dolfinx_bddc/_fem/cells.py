@@ -1,73 +1,206 @@
-"""Sets of cells, and products with their matrices."""
+"""The matrices of single cells, and their products with a vector."""
+
+import functools
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
 
-from .._core.arrays import Flags, Floats, Indices, Ints, triangle
+from .._core.arrays import Floats, Indices, Ints, offsets_of, triangle
 from .._core.matrices import ElementMatrices
-from .._linalg.jit import kernel
-from .._linalg.symmetric import packed, row
-from .._linalg.views import at
+from .._core.ranks import collectively
+from .._core.threads import Threads
+from .._linalg.jit import inline, kernel
+from .._linalg.pointers import ANY, INTEGER, Pointer, after, emit_address, instruction, prefetch
+from .._linalg.vectors import clear_padded, copy, dot
+from .._linalg.views import at, workspace
 from .space import Space
+from .versions import cell_points
+
+KEPT, CHECKED = 1, 2
+"""Marks on a node. The entries between kept nodes are stored, and checked rows are multiplied."""
 
 
-def touching(space: Space, is_marked: Flags) -> Ints:
-    """The cells that have a marked node."""
-    touches = np.empty(space.cell_count, bool)
-    _find_touching(space.cell_nodes, is_marked, touches)
-    return np.flatnonzero(touches)
+class Integral(NamedTuple):
+    address: int
+    """Its UFCx kernel, or 0 if the coefficients are the matrices themselves."""
+    entities: Indices
+    """Rows that start with a cell, and end with the cell's own number for a facet."""
+    permutations: np.ndarray
+    coefficients: Floats
+    """One row for each entity."""
+    constants: Floats
 
 
-def empty_matrices(space: Space, cells: Ints) -> ElementMatrices:
-    """Zeros for some cells, in their order. They lack the Dirichlet conditions."""
-    starts, size = np.full(space.cell_count, -1), triangle(space.cell_size)
-    starts[cells] = size * np.arange(len(cells))
-    return ElementMatrices(starts, np.zeros(size * len(cells)))
+class Selection(NamedTuple):
+    """The cells that have a checked node."""
+
+    marks: np.ndarray
+    cells: Ints
+    counts: Indices
+    """The kept and the checked nodes of each."""
 
 
-def multiply(space: Space, matrices: ElementMatrices, x: Floats) -> tuple[Floats, Floats]:
-    """The assembled cells' product with a local vector, and their diagonal, on owned dofs."""
-    product, diagonal = np.zeros((2, space.size))
-    scratch = np.empty(space.cell_size, np.int64), np.empty((2, space.cell_size))
-    _multiply(space.cell_nodes, matrices, x, product, diagonal, *scratch)
-    return space.gather(product), space.gather(diagonal)
+class Evaluation(NamedTuple):
+    """Of the form without its Dirichlet conditions."""
+
+    matrices: ElementMatrices
+    """Between the dofs of kept nodes, one after the other."""
+    product: Floats
+    """By owned dof, as is the diagonal. Only checked rows have them."""
+    diagonal: Floats
 
 
-@kernel
-def _find_touching(cell_nodes: Indices, is_marked: Flags, touches: Flags) -> None:
-    for cell in range(len(cell_nodes)):
-        found, nodes = False, at(cell_nodes, cell, 0)
-        for i in range(cell_nodes.shape[1]):
-            found |= at(is_marked, nodes[i])[0]
-        touches[cell] = found
+def select(space: Space, marks: np.ndarray, order: Indices | None = None) -> Selection:
+    """`order` has a key for each cell, by which they are sorted."""
+    cells, counts = np.empty(space.cell_count, int), np.empty((space.cell_count, 2), np.int32)
+    cells = cells[: _select(space.cell_nodes, marks, cells, counts)]
+    places = np.arange(len(cells)) if order is None else np.argsort(order[cells], kind="stable")
+    return Selection(marks, cells[places], counts.take(places, axis=0))
 
 
-@kernel
-def _multiply(
-    cell_nodes: Indices,
-    matrices: ElementMatrices,
+class _Task(NamedTuple):
+    points: Floats
+    cell_points: Indices
+    cell_nodes: Indices
+    block_size: int
+    marks: np.ndarray
+    x: Floats
+    scale: Floats
+    place_of: Indices
+    """Of each cell in the selection."""
+    starts: Ints
+    """Where each selected cell's entries lie, and where its rows' products and diagonals do."""
+    entries: Floats
+    sums: Floats
+
+
+def evaluate(
+    space: Space,
+    integrals: Iterable[Integral],
+    selection: Selection,
     x: Floats,
-    y: Floats,
-    diagonal: Floats,
-    dofs: Ints,
-    work: Floats,
-) -> None:
-    size = len(dofs)
-    block_size = len(dofs) // cell_nodes.shape[1]
-    given = at(work, 0, 0)
-    product = at(work, 1, 0)
+    scale: Floats,
+    threads: Threads,
+) -> Evaluation:
+    """`x` is a local vector. So is `scale`, by which rows and columns are multiplied, or empty."""
+    corners, size = cell_points(space.mesh.geometry), space.cell_size
+    kept, checked = space.block_size * selection.counts.T.astype(int)
+    starts = np.column_stack([offsets_of(triangle(kept)), offsets_of(2 * checked)])
+    room = size**2 + 8 + 3 * corners.shape[1]
+    scratch = threads.scratch(lambda: (workspace(room + 2 * size), np.empty(2 * size, int)))
+    with collectively(space.comm):
+        place_of = np.full(len(corners), -1, np.int32)
+        place_of[selection.cells] = np.arange(len(selection.cells))
+        task = _Task(
+            *(space.mesh.geometry.x, corners, space.cell_nodes, space.block_size),
+            *(selection.marks, x, scale, place_of, starts, *map(np.zeros, starts[-1])),
+        )
+        for integral in integrals:
+            listed = np.flatnonzero(place_of.take(integral.entities[:, 0]) >= 0)
+            is_each_once = (np.diff(integral.entities[listed, 0]) > 0).all()
+            work = len(listed) * size**2 * is_each_once
+            threads.map(functools.partial(_add_part, integral, task), listed, work, scratch)
+        product, diagonal = np.zeros((2, space.size))
+        _add_up(task, product, diagonal)
+        matrices = ElementMatrices(np.full(space.cell_count, -1), task.entries)
+        matrices.starts[selection.cells] = starts[:-1, 0]
+    return Evaluation(matrices, space.gather(product), space.gather(diagonal))
+
+
+def _add_part(integral: Integral, task: _Task, listed: Ints, scratch: tuple) -> None:
+    _add(integral, task, listed, *scratch)
+
+
+@kernel
+def _select(cell_nodes: Indices, marks: np.ndarray, cells: Ints, counts: Indices) -> int:
+    found = 0
     for cell in range(len(cell_nodes)):
-        if matrices.starts[cell] < 0:
-            continue
-        for node in range(cell_nodes.shape[1]):
-            for component in range(block_size):
-                i = node * block_size + component
-                dofs[i] = cell_nodes[cell, node] * block_size + component
-                given[i], product[i] = x[dofs[i]], 0.0
-        matrix = packed(at(matrices.values, matrices.starts[cell]), size)
-        for i in range(size):
-            entries, total = row(matrix, i), product[i]
-            for j in range(i + 1, size):
-                total += entries[j] * given[j]
-                product[j] += entries[j] * given[i]
-            y[dofs[i]] += total + entries[i] * given[i]
-            diagonal[dofs[i]] += entries[i]
+        kept, checked, nodes = 0, 0, at(cell_nodes, cell, 0)
+        for i in range(cell_nodes.shape[1]):
+            mark = at(marks, nodes[i])[0]
+            kept, checked = kept + (mark & KEPT), checked + (mark >= CHECKED)
+        cells[found], counts[found, 0], counts[found, 1] = cell, kept, checked
+        found += checked > 0
+    return found
+
+
+def _emit_tabulate(builder: Any, address: Any, *pointers: Any) -> None:
+    """With no custom data, which the kernels of DOLFINx 0.9 do not take and so ignore."""
+    arguments = [*(emit_address(builder, p, 0) for p in pointers), cgutils.voidptr_t(None)]
+    function = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
+    builder.call(builder.inttoptr(address, function.as_pointer()), arguments)
+
+
+_call = instruction(_emit_tabulate, types.void, INTEGER, *[ANY] * 6)
+
+
+@inline
+def _tabulate(integral: Integral, k: int, task: _Task, size: int, a: Pointer) -> None:
+    """The matrix of an entity. The room after it takes the cell's coordinates."""
+    coordinates, entity = after(a, size * size + 8), at(integral.entities, k, 0)
+    if integral.address == 0:
+        copy(size * size, at(integral.coefficients, k, 0), a)
+        return
+    for i in range(task.cell_points.shape[1]):
+        point = at(task.points, at(task.cell_points, entity[0], i)[0], 0)
+        for axis in range(3):
+            coordinates[3 * i + axis] = point[axis]
+    clear_padded(size * size, a)
+    _call(
+        integral.address,
+        a,
+        at(integral.coefficients, k, 0),
+        at(integral.constants, 0),
+        coordinates,
+        after(entity, integral.entities.shape[1] - 1),
+        at(integral.permutations, k),
+    )
+
+
+@kernel
+def _add(integral: Integral, task: _Task, listed: Ints, work: Floats, integers: Ints) -> None:
+    size = task.block_size * task.cell_nodes.shape[1]
+    a, x = at(work, 0), at(work, size * size + 8 + 3 * task.cell_points.shape[1])
+    scale, kept, checked = after(x, size), at(integers, 0), at(integers, size)
+    for turn, k in enumerate(listed):
+        soon = integral.entities[listed[min(turn + 3, len(listed) - 1)], 0]
+        for i in range(task.cell_points.shape[1]):
+            prefetch(at(task.points, at(task.cell_points, soon, i)[0], 0))
+        cell = integral.entities[k, 0]
+        starts = at(task.starts, task.place_of[cell], 0)
+        entries, sums = at(task.entries, starts[0]), at(task.sums, starts[1])
+        prefetch(entries)
+        prefetch(sums)
+        i = kept_count = checked_count = 0
+        for node in task.cell_nodes[cell]:
+            for dof in range(node * task.block_size, (node + 1) * task.block_size):
+                x[i], scale[i] = at(task.x, dof)[0], task.scale[dof] if len(task.scale) else 1.0
+                kept[kept_count] = checked[checked_count] = i
+                kept_count += at(task.marks, node)[0] & KEPT
+                checked_count, i = checked_count + (at(task.marks, node)[0] >= CHECKED), i + 1
+        _tabulate(integral, k, task, size, a)
+        for i in range(size * size if len(task.scale) else 0):
+            a[i] *= scale[i // size] * scale[i % size]
+        for i in range(kept_count):
+            for j in range(i, kept_count):
+                entries[j - i] += a[kept[i] * size + kept[j]]
+            entries = after(entries, kept_count - i)
+        for i in range(checked_count):
+            sums[2 * i] += dot(size, after(a, checked[i] * size), x)
+            sums[2 * i + 1] += a[checked[i] * (size + 1)]
+
+
+@kernel
+def _add_up(task: _Task, product: Floats, diagonal: Floats) -> None:
+    for cell in range(len(task.cell_nodes)):
+        if task.place_of[cell] >= 0:
+            sums = at(task.sums, task.starts[task.place_of[cell], 1])
+            for node in task.cell_nodes[cell]:
+                first = node * task.block_size
+                for dof in range(first, first + task.block_size * (task.marks[node] >= CHECKED)):
+                    product[dof] += sums[0]
+                    diagonal[dof] += sums[1]
+                    sums = after(sums, 2)

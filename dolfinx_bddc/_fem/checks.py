@@ -11,9 +11,8 @@ import numpy as np
 
 from .._core.arrays import Flags, Floats, Ints
 from .._core.errors import BDDCError, NumericalError, free_motions_error, not_definite_error
-from .._core.matrices import ElementMatrices, Rows
+from .._core.matrices import Rows
 from .._core.ranks import collectively
-from . import cells
 from .space import Space
 
 _MISMATCH = 1e-9
@@ -43,21 +42,24 @@ class Comparison(NamedTuple):
 
 
 class Probe:
-    """A random vector, and its product with the off-diagonal part of a matrix."""
+    """A random vector, and its product with the off-diagonal part of a matrix.
+
+    Each entry is about the reciprocal root of the diagonal, so it also makes a product's relative.
+    """
 
     def __init__(self, space: Space, matrix: Matrix) -> None:
         self._space, self.diagonal = space, matrix.diagonal()
         with np.errstate(all="ignore"):
-            self._roots = np.sqrt(np.abs(self.diagonal))
-            if not 0 < self._roots.min(initial=1) <= self._roots.max(initial=1) < np.inf:
-                self._roots[~np.isfinite(self._roots) | (self._roots == 0)] = 1.0
-            self._x = space.random()
-            self._x /= self._roots
+            self._x = np.abs(self.diagonal)
+            if not 0 < self._x.min(initial=1) <= self._x.max(initial=1) < np.inf:
+                self._x[~np.isfinite(self._x) | (self._x == 0)] = 1.0
+            np.sqrt(self._x, out=self._x)
+            np.divide(space.random() + 1, self._x, out=self._x)
             self._coupled = matrix.multiply(self._x)
             self._check_finite()
             asymmetry = matrix.multiply(self._x, transposed=True)
             asymmetry -= self._coupled
-            asymmetry /= self._roots
+            asymmetry *= self._x
             self._error = np.abs(asymmetry, out=asymmetry).max(initial=0.0)
             self._check_symmetric(asymmetry)
             self._coupled -= np.multiply(self.diagonal, self._x, out=asymmetry)
@@ -100,20 +102,22 @@ class Probe:
 
     def uncoupled_rows(self) -> Ints:
         """Those that look clamped."""
-        sizes = np.abs(self._coupled)
-        return np.flatnonzero(np.divide(sizes, self._roots, out=sizes) < 1e-15)
+        return np.flatnonzero(np.abs(self._coupled * self._x) < 2e-15)
 
-    def compare(self, matrices: ElementMatrices, is_free: Flags, is_covered: Flags) -> Comparison:
-        """Check the clamped rows, and those for which all cells' matrices are given."""
-        space, comm, owned = self._space, self._space.comm, self._space.owned
-        x = space.spread(self._x)
+    def vector(self, is_free: Flags) -> Floats:
+        """The local one that the cells are to multiply."""
+        x = self._space.spread(self._x)
         x[~is_free] = 0.0
-        product, diagonal = cells.multiply(space, matrices, x)
-        rows = np.flatnonzero(is_covered[:owned] | ~is_free[:owned])
+        return x
+
+    def compare(
+        self, product: Floats, diagonal: Floats, is_free: Flags, is_covered: Flags
+    ) -> Comparison:
+        """Check the clamped rows, and those for which the cells' product and diagonal are whole."""
+        space, comm = self._space, self._space.comm
+        rows = np.flatnonzero(is_covered | ~is_free[: space.owned])
         expected = np.where(is_free[rows], product[rows] - diagonal[rows] * self._x[rows], 0.0)
-        errors = np.nan_to_num(
-            np.abs(self._coupled[rows] - expected) / self._roots[rows], nan=np.inf
-        )
+        errors = np.nan_to_num(np.abs(self._coupled[rows] - expected) * self._x[rows], nan=np.inf)
         worst, rank = comm.allreduce((errors.max(initial=self._error), comm.rank), MPI.MAXLOC)
         place = None
         if worst > _MISMATCH:

@@ -8,14 +8,15 @@ import basix
 import numpy as np
 from dolfinx import cpp
 
-from .._core.arrays import Flags, Indices, distinct_rows
+from .._core.arrays import Incidence, Indices, Ragged, distinct_rows
 from .ownership import Ownership
 
 
 class Facets(NamedTuple):
     of_cells: Indices
     """One row for each owned cell."""
-    is_exterior: Flags
+    contacts: Incidence
+    exterior: Indices
 
 
 def find_facets(comm: MPI.Intracomm, topology: Any, cell_count: int) -> Facets:
@@ -28,10 +29,14 @@ def find_facets(comm: MPI.Intracomm, topology: Any, cell_count: int) -> Facets:
     topology.create_connectivity(dimension - 1, dimension)
     topology.create_connectivity(dimension, dimension - 1)
     of_cells = topology.connectivity(dimension, dimension - 1).array[: cell_count * len(sides)]
-    facet_map = topology.index_map(dimension - 1)
-    is_exterior = np.zeros(facet_map.size_local + facet_map.num_ghosts, bool)
-    is_exterior[cpp.mesh.exterior_facet_indices(topology)] = True
-    return Facets(np.array(of_cells).reshape(cell_count, len(sides)), is_exterior)
+    table, cells = (
+        of_cells.reshape(cell_count, len(sides)),
+        topology.connectivity(dimension - 1, dimension),
+    )
+    contacts = Incidence(
+        Ragged.of_table(table), Ragged(cells.offsets.astype(np.int64), cells.array)
+    )
+    return Facets(table, contacts, cpp.mesh.exterior_facet_indices(topology))
 
 
 def _by_vertices(topology: Any, cell_count: int, sides: list, owned: Ownership) -> Facets:
@@ -43,4 +48,7 @@ def _by_vertices(topology: Any, cell_count: int, sides: list, owned: Ownership) 
     facets, which = distinct_rows(listed)
     # One between ranks has only shared vertices. The few others like that hardly matter.
     is_exterior = (np.bincount(which) == 1) & ~np.append(owned.is_exposed, True)[facets].all(axis=1)
-    return Facets(which.astype(np.int32).reshape(cell_count, len(sides)), is_exterior)
+    table = which.astype(np.int32).reshape(cell_count, len(sides))
+    return Facets(
+        table, Incidence.of(Ragged.of_table(table)), np.flatnonzero(is_exterior).astype(np.int32)
+    )

@@ -1,40 +1,19 @@
-"""The matrices of single cells, from the compiled kernels of the user's form."""
+"""The integrals of the user's form, by their compiled kernels."""
 
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
 
 import cffi
 import numpy as np
 from dolfinx import cpp, fem
-from llvmlite import ir
-from numba.core import cgutils, types
 
-from .._core.arrays import Floats, Indices, Ints
-from .._core.matrices import ElementMatrices
-from .._core.ranks import collectively
-from .._core.threads import Threads
-from .._linalg.jit import kernel
-from .._linalg.pointers import ANY, INTEGER, emit_address, instruction
-from .._linalg.symmetric import accumulate, packed, upper
-from .._linalg.vectors import clear_padded
-from .._linalg.views import at, matrix, workspace
-from .cells import empty_matrices
+from .._core.arrays import Ints
+from . import versions
+from .cells import Integral
 from .space import Space
-from .versions import cell_points, integrals, unwrapped
+from .versions import unwrapped
 
 _ffi = functools.cache(cffi.FFI)
-
-
-class _Integral(NamedTuple):
-    address: int
-    """Its UFCx kernel."""
-    entities: Indices
-    """Rows that start with a cell, and end with the cell's own number for a facet."""
-    permutations: np.ndarray
-    coefficients: Floats
-    """One row for each entity."""
-    constants: Floats
 
 
 def are_known(form: fem.Form, space: Space) -> bool:
@@ -42,28 +21,14 @@ def are_known(form: fem.Form, space: Space) -> bool:
     return form.ufcx_form is not None and unwrapped(form.mesh) is space.mesh
 
 
-def evaluate(form: fem.Form, space: Space, cells: Ints, threads: Threads) -> ElementMatrices:
-    """The integrals over owned cells and their facets."""
-    points, corners, size = space.mesh.geometry.x, cell_points(space.mesh.geometry), space.cell_size
-    scratch = threads.scratch(lambda: workspace(size**2 + 3 * corners.shape[1] + 8))
-    with collectively(space.comm):
-        result = empty_matrices(space, cells)
-        is_wanted = np.append(result.starts >= 0, np.zeros(len(corners) - space.cell_count, bool))
-        for integral in _integrals(form):
-            listed = np.flatnonzero(is_wanted.take(integral.entities[:, 0]))
-            is_each_once = (np.diff(integral.entities[listed, 0]) > 0).all()
-            add = functools.partial(_add, integral, points, corners, size, result)
-            threads.map(add, listed, len(listed) * size**2 * is_each_once, scratch)
-    return result
-
-
-def _integrals(form: fem.Form) -> Iterator[_Integral]:
+def integrals(form: fem.Form, space: Space, cells: Ints) -> Iterator[Integral]:
+    """Those over cells and exterior facets. They cover any cells."""
     compiled, topology = unwrapped(form), unwrapped(form.mesh).topology
     coefficients = cpp.fem.pack_coefficients(compiled)
     constants = np.array(cpp.fem.pack_constants(compiled))
     for kind, width in ((fem.IntegralType.cell, 1), (fem.IntegralType.exterior_facet, 2)):
-        for key, record in integrals(form, kind):
-            entities = np.array(compiled.domains(kind, key)).reshape(-1, width)
+        for key, record in versions.integrals(form, kind):
+            entities = np.asarray(compiled.domains(kind, key)).reshape(-1, width)
             permutations = np.zeros(len(entities), np.uint8)
             if width == 2 and compiled.needs_facet_permutations:
                 sides = topology.connectivity(topology.dim, topology.dim - 1).offsets
@@ -75,47 +40,4 @@ def _integrals(form: fem.Form) -> Iterator[_Integral]:
                 values.reshape(len(entities), -1) if values.size else np.empty((len(entities), 0))
             )
             address = int(_ffi().cast("uintptr_t", record.tabulate_tensor_float64))
-            yield _Integral(address, entities, permutations, values, constants)
-
-
-def _emit_tabulate(builder: Any, address: Any, *pointers: Any) -> None:
-    """With no custom data, which the kernels of DOLFINx 0.9 do not take and so ignore."""
-    arguments = [*(emit_address(builder, p, 0) for p in pointers), cgutils.voidptr_t(None)]
-    function = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
-    builder.call(builder.inttoptr(address, function.as_pointer()), arguments)
-
-
-_tabulate = instruction(_emit_tabulate, types.void, INTEGER, *[ANY] * 6)
-
-
-@kernel
-def _add(
-    integral: _Integral,
-    points: Floats,
-    cell_points: Indices,
-    size: int,
-    result: ElementMatrices,
-    listed: Ints,
-    work: Floats,
-) -> None:
-    a, coordinates, width = at(work, 0), at(work, size * size + 8), integral.entities.shape[1]
-    for k in listed:
-        cell = integral.entities[k, 0]
-        for i in range(cell_points.shape[1]):
-            point = at(points, at(cell_points, cell, i)[0], 0)
-            for axis in range(3):
-                coordinates[3 * i + axis] = point[axis]
-        clear_padded(size * size, a)
-        facet, permutation = at(integral.entities, k, width - 1), at(integral.permutations, k)
-        _tabulate(
-            integral.address,
-            a,
-            at(integral.coefficients, k, 0),
-            at(integral.constants, 0),
-            coordinates,
-            facet,
-            permutation,
-        )
-        accumulate(
-            size, upper(matrix(a, size, size)), packed(at(result.values, result.starts[cell]), size)
-        )
+            yield Integral(address, entities, permutations, values, constants)

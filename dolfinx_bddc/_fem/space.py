@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._core.arrays import Boxes, Flags, Floats, Indices, Ints, Ragged
+from .._core.arrays import Boxes, Flags, Floats, Incidence, Indices, Ints, Ragged
 from .._core.elements import Elements, Nodes
 from .._core.ranks import collectively
 from .._linalg.boxes import enclose
@@ -35,7 +35,7 @@ class Space:
         topology = self.mesh.topology
         self.block_size: int = space.dofmap.index_map_bs
         self.cell_count: int = topology.index_map(topology.dim).size_local
-        self.cell_nodes: Indices = np.array(space.dofmap.map()[: self.cell_count])
+        self.cell_nodes: Indices = space.dofmap.map()[: self.cell_count]
         self.cell_size: int = self.cell_nodes.shape[1] * self.block_size
         self._nodes = Ownership.of(comm, space.dofmap.index_map, self.block_size)
         self.matrix_rows = self._nodes.count * self.block_size
@@ -124,8 +124,8 @@ class Space:
     def facets(self) -> Facets:
         return find_facets(self.comm, self.mesh.topology, self.cell_count)
 
-    def elements(self, is_free: Flags) -> tuple[Elements, Ragged]:
-        """The cells, and the facets of each."""
+    def elements(self, is_free: Flags) -> tuple[Elements, Incidence]:
+        """The cells, and how they touch."""
         count, facets = len(self._nodes.ids), self.facets()
         nodes = Nodes(
             ids=self._nodes.ids,
@@ -141,32 +141,36 @@ class Space:
         elements = Elements(
             self.comm, dimension, cell_nodes, nodes, node_offsets, components, is_free
         )
-        return elements, Ragged.of_table(facets.of_cells)
+        return elements, facets.contacts
 
     def _boundary_nodes(self, facets: Facets) -> Flags:
         topology, sides = self.mesh.topology, facets.of_cells.shape[1]
-        cells, side_of = np.divmod(np.flatnonzero(facets.is_exterior.take(facets.of_cells)), sides)
+        offsets, cells = facets.contacts.elements
+        cells = cells[offsets[facets.exterior]]
+        exterior, cells = facets.exterior[cells < self.cell_count], cells[cells < self.cell_count]
         on_boundary = np.zeros(len(self._nodes.ids), bool)
         for side in range(sides):
             closure = self.cpp.dofmap.dof_layout.entity_closure_dofs(topology.dim - 1, side)
-            on_boundary[self.cell_nodes[cells[side_of == side]][:, closure]] = True
+            on_boundary[
+                self.cell_nodes[cells[facets.of_cells[cells, side] == exterior]][:, closure]
+            ] = True
         return on_boundary
 
-    def _relative(self, points: Floats) -> Floats:
-        """In units of the whole mesh's size, from its lowest corner."""
-        x: Floats = self.mesh.geometry.x
-        extremes = np.array(
-            [[x[:, i].min(initial=np.inf), -x[:, i].max(initial=-np.inf)] for i in range(3)]
-        )
+    def _relative(self, points: Floats, dtype: type = float) -> NDArray:
+        """In units of about the whole mesh's size, from near its lowest corner."""
+        x = self.mesh.geometry.x
+        x = x[:: len(x) // 10_000 + 1]
+        extremes = np.array([x.min(axis=0, initial=np.inf), -x.max(axis=0, initial=-np.inf)])
         self.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MIN)
-        return (points - extremes[:, 0]) / -extremes.sum(axis=1).min()
+        result: NDArray = np.empty(points.shape, dtype)
+        for axis in range(3):
+            result[:, axis] = (points[:, axis] - extremes[0, axis]) / -extremes.sum(axis=0).min()
+        return result
 
     def boxes(self) -> Boxes:
         """Around each cell, in units for which single precision suffices."""
-        points = self._relative(self.mesh.geometry.x).astype(np.float32)
-        return enclose(
-            Ragged.of_table(np.array(cell_points(self.mesh.geometry)[: self.cell_count])), points
-        )
+        corners = Ragged.of_table(cell_points(self.mesh.geometry)[: self.cell_count])
+        return enclose(corners, self._relative(self.mesh.geometry.x, np.float32))
 
 
 def _scalar_parts(space: Any) -> list[Any]:

@@ -6,12 +6,13 @@ The matrix is the operator. The form is only the means of splitting it between s
 import numpy as np
 from dolfinx import fem
 
-from .._core.arrays import Flags, Floats, Indices, Ints
+from .._core.arrays import Flags, Floats, Indices, triangle
 from .._core.errors import mismatch_error
 from .._core.matrices import ElementMatrices, Stiffness
 from .._core.ranks import anywhere
 from .._core.threads import Threads
 from . import assembler, cells, kernels
+from .cells import CHECKED, KEPT
 from .checks import Matrix, Probe
 from .space import Space
 
@@ -25,7 +26,7 @@ class System:
     def __init__(self, space: Space, form: fem.Form, matrix: Matrix, is_free: Flags) -> None:
         self._space, self._form, self._matrix = space, form, matrix
         self.rows, self.is_free, self.is_exact = matrix.rows, is_free, True
-        self._ways = [kernels.evaluate] * kernels.are_known(form, space) + [assembler.evaluate]
+        self._ways = [kernels.integrals] * kernels.are_known(form, space) + [assembler.integrals]
         """The fastest first. One that does not give the matrix is dropped."""
         self._probe: Probe | None = None
         self._is_scaled = False
@@ -40,10 +41,9 @@ class System:
     def multiply(self, x: Floats) -> Floats:
         return self._matrix.multiply(x)
 
-    def multiply_cells(self, matrices: ElementMatrices, x: Floats) -> tuple[Floats, Floats]:
-        return cells.multiply(self._space, matrices, x)
-
-    def stiffness(self, dofs: Indices, order: Indices, threads: Threads) -> Stiffness:
+    def stiffness(
+        self, kept: Indices, dofs: Indices, order: Indices, threads: Threads
+    ) -> Stiffness:
         """Differences on the diagonal at these dofs become springs."""
         space = self._space
         # The probe is as large as several vectors, so it does not outlive its use.
@@ -55,13 +55,13 @@ class System:
         is_covered[:: max(1, space.owned // _SAMPLES)] = True
         odd = probe.uncoupled_rows()
         is_covered[odd[self.is_free[odd]]] = True
-        is_covered = space.nodes_of(is_covered)
+        marks = np.uint8(CHECKED) * space.nodes_of(is_covered)
+        marks[kept] |= KEPT
 
-        listed = cells.touching(space, is_covered)
-        listed = listed[np.argsort(order[listed], kind="stable")]
+        selection, x = cells.select(space, marks, order), probe.vector(self.is_free)
         while True:
-            matrices = self._evaluate(listed, threads)
-            found = probe.compare(matrices, self.is_free, is_covered.repeat(space.block_size))
+            matrices, product, diagonal = self._evaluate(selection, x, threads)
+            found = probe.compare(product, diagonal, self.is_free, is_covered)
             if found.place is None:
                 break
             if len(self._ways) == 1:
@@ -72,23 +72,36 @@ class System:
         return Stiffness(matrices, found.rows[is_kept], found.edits[is_kept], self.rows)
 
     def all_cells(self, threads: Threads) -> ElementMatrices:
-        return self._evaluate(np.arange(self._space.cell_count), threads)
+        space = self._space
+        marks = np.full(space.size // space.block_size, KEPT | CHECKED, np.uint8)
+        return self._evaluate(cells.select(space, marks), np.zeros(space.size), threads).matrices
 
-    def _evaluate(self, listed: Ints, threads: Threads) -> ElementMatrices:
-        matrices = self._ways[0](self._form, self._space, listed, threads)
-        if self._is_scaled:
-            scale = self._scale(listed, threads)[self._space.cell_nodes[listed]].reshape(
-                -1, self._space.cell_size
-            )
-            rows, columns = np.triu_indices(self._space.cell_size)
-            matrices.values[:] *= (scale[:, rows] * scale[:, columns]).ravel()
-        return matrices
+    def multiply_cells(self, matrices: ElementMatrices, x: Floats) -> tuple[Floats, Floats]:
+        space = self._space
+        product, diagonal = np.zeros((2, space.size))
+        dofs = space.block_size * space.cell_nodes[:, :, None] + np.arange(space.block_size)
+        dofs = dofs.reshape(-1, space.cell_size)
+        table = matrices.values.reshape(-1, triangle(space.cell_size))
+        for i in range(space.cell_size):
+            row, table = np.split(table, [space.cell_size - i], axis=1)
+            np.add.at(diagonal, dofs[:, i], row[:, 0])
+            np.add.at(product, dofs[:, i], (row * x[dofs[:, i:]]).sum(axis=1))
+            np.add.at(product, dofs[:, i + 1 :].ravel(), (row[:, 1:] * x[dofs[:, i, None]]).ravel())
+        return space.gather(product), space.gather(diagonal)
 
-    def _scale(self, listed: Ints, threads: Threads) -> Floats:
+    def _evaluate(
+        self, selection: cells.Selection, x: Floats, threads: Threads
+    ) -> cells.Evaluation:
+        scale = self._scale(selection, threads) if self._is_scaled else np.empty(0)
+        integrals = self._ways[0](self._form, self._space, selection.cells)
+        return cells.evaluate(self._space, integrals, selection, x, scale, threads)
+
+    def _scale(self, selection: cells.Selection, threads: Threads) -> Floats:
         """`ksp_diagonal_scale` leaves D A D, with a unit diagonal. The cells' diagonal gives D."""
         space, is_near = self._space, np.zeros(self._space.size, bool)
-        is_near.reshape(-1, space.block_size)[space.cell_nodes[listed]] = True
-        around = cells.touching(space, space.nodes_of(space.gather(is_near)))
-        matrices = self._ways[0](self._form, space, around, threads)
-        diagonal = space.spread(cells.multiply(space, matrices, np.zeros(space.size))[1])
-        return np.where(diagonal > 0, diagonal, 1.0).reshape(-1, space.block_size) ** -0.5
+        is_near.reshape(-1, space.block_size)[space.cell_nodes[selection.cells]] = True
+        around = cells.select(space, np.uint8(CHECKED) * space.nodes_of(space.gather(is_near)))
+        integrals = self._ways[0](self._form, space, around.cells)
+        found = cells.evaluate(space, integrals, around, np.zeros(space.size), np.empty(0), threads)
+        diagonal = space.spread(found.diagonal)
+        return np.where(diagonal > 0, diagonal, 1.0) ** -0.5

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._core.arrays import Boxes, Floats, Indices, Ints, Ragged
 from .._core.threads import Threads
-from .jit import kernel, routine
+from .jit import inline, kernel, routine
 from .pointers import Pointer
 from .views import at
 
@@ -14,6 +14,8 @@ _BINS = 2048
 _PLANES = 17
 _OFF_GRID = 0.3819660112501051
 """An irrational shift of the bins, so that rounding never splits a row of a structured mesh."""
+_GOLDEN = 0x9E3779B9
+"""Its multiples spread samples evenly, in step with no pattern of a mesh."""
 
 
 class Tree(NamedTuple):
@@ -27,58 +29,71 @@ class Tree(NamedTuple):
     is_leaf: np.ndarray
 
 
+@inline
+def _element(centres: np.ndarray, e: int) -> np.int32:
+    """A row of `centres` holds x, y and z, and then the bits of its element's number."""
+    return np.float32(at(centres, e, 3)[0]).view(np.int32)
+
+
 @routine
-def _choose_slabs(boxes: Boxes, start: int, stop: int, parts: float, box: Floats) -> tuple:
+def _choose_slabs(
+    boxes: Boxes, centres: np.ndarray, samples: float, parts: float, box: Floats
+) -> tuple:
     """The axis that is longest in elements, how many slabs along it give square parts, the width
     of an element, and whether there are several in all three directions."""
     x0 = y0 = z0 = np.float32(np.inf)
     x1 = y1 = z1 = np.float32(-np.inf)
-    dx = dy = dz = 0.0
-    for e in range(start, stop):
-        b = at(boxes, e, 0)
-        x0, y0, z0 = min(x0, b[0]), min(y0, b[1]), min(z0, b[2])
-        x1, y1, z1 = max(x1, b[3]), max(y1, b[4]), max(z1, b[5])
-        dx, dy, dz = dx + (b[3] - b[0]), dy + (b[4] - b[1]), dz + (b[5] - b[2])
+    for e in range(len(centres)):
+        c = at(centres, e, 0)
+        x0, y0, z0 = min(x0, c[0]), min(y0, c[1]), min(z0, c[2])
+        x1, y1, z1 = max(x1, c[0]), max(y1, c[1]), max(z1, c[2])
     box[0], box[1], box[2], box[3], box[4], box[5] = x0, y0, z0, x1, y1, z1
+    count, dx, dy, dz = min(int(samples), len(centres)), 0.0, 0.0, 0.0
+    for k in range(count):
+        e = k if count == len(centres) else (k * _GOLDEN & 0xFFFFFFFF) * len(centres) >> 32
+        b = at(boxes, _element(centres, e), 0)
+        dx, dy, dz = dx + (b[3] - b[0]), dy + (b[4] - b[1]), dz + (b[5] - b[2])
     axis, longest, volume, dimension = 0, 1.0, 1.0, 0
     for candidate, widths in enumerate((dx, dy, dz)):
-        length = (box[3 + candidate] - box[candidate]) * (stop - start) / (widths + 1e-30)
+        length = 1 + (box[3 + candidate] - box[candidate]) * count / (widths + 1e-30)
         if length > 1.001:
             volume, dimension = volume * length, dimension + 1
         # The margins settle ties the same way in any units.
         if length > 1.001 * longest:
             axis, longest = candidate, length
     slabs = min(longest * (parts / volume) ** (1 / max(dimension, 1)), parts)
-    return axis, int(slabs + 0.501), (box[3 + axis] - box[axis]) / longest, dimension == 3
+    return (
+        axis,
+        int(slabs + 0.501),
+        (box[3 + axis] - box[axis]) / max(longest - 1, 1e-3),
+        dimension == 3,
+    )
 
 
 @routine
-def _choose_cut(
-    boxes: Boxes, start: int, stop: int, axis: int, wanted: int, box: Floats, counts: Ints
-) -> float:
+def _choose_cut(centres: np.ndarray, axis: int, wanted: int, box: Floats, counts: Ints) -> float:
     """A coordinate that about `wanted` centres lie below. Equal centres stay together."""
-    low, span, bins = box[axis], box[3 + axis] - box[axis], min(4 * (stop - start), _BINS)
+    low, span, bins = box[axis], box[3 + axis] - box[axis], min(len(centres) + 16, _BINS)
     while True:
         width = span / (bins - 1)
         low -= _OFF_GRID * width
         for i in range(bins + 2):
             counts[i] = 0
         scale = 1 / width
-        for e in range(start, stop):
-            b = at(boxes, e, axis)
-            place = (0.5 * (np.float64(b[0]) + b[3]) - low) * scale + 1
+        for e in range(len(centres)):
+            place = (at(centres, e, axis)[0] - low) * scale + 1
             at(counts, 0)[int(max(0.0, min(place, bins + 1.0)))] += 1
         below, i = counts[0], 1
         while i < bins and below + counts[i] <= wanted:
             below, i = below + counts[i], i + 1
         low, span = low + (i - 1) * width, width
-        if 10 * counts[i] < stop - start or width < box[6]:
+        if 10 * counts[i] < len(centres) or width < box[6]:
             return low + width if 2 * (wanted - below) > counts[i] else low
 
 
 @routine
 def _shallowest_cut(
-    boxes: Boxes, start: int, stop: int, axis: int, cut: float, width: float, depths: Pointer
+    boxes: Boxes, centres: np.ndarray, axis: int, cut: float, width: float, depths: Pointer
 ) -> float:
     """The plane near a cut that runs least deep through the elements, if it is clearly better.
 
@@ -88,9 +103,9 @@ def _shallowest_cut(
     low = cut - width / 2
     for i in range(_PLANES):
         depths[i] = 0.0
-    for e in range(start, stop):
-        b = at(boxes, e, axis)
-        if b[0] < low + width and b[3] > low:
+    for e in range(len(centres)):
+        if abs(at(centres, e, axis)[0] - cut) < 1.5 * width:
+            b = at(boxes, _element(centres, e), axis)
             for i in range(_PLANES):
                 depths[i] += max(0.0, min(low + i * step - b[0], b[3] - low - i * step))
     best, total = _PLANES // 2, 0.0
@@ -101,17 +116,14 @@ def _shallowest_cut(
 
 
 @routine
-def _split(boxes: Boxes, order: Indices, start: int, stop: int, axis: int, cut: float) -> int:
-    """Move the elements below the cut to the front, and return where they end."""
-    middle = start
-    for e in range(start, stop):
-        b = at(boxes, e, 0)
-        if 0.5 * (np.float64(b[axis]) + b[axis + 3]) < cut:
-            other = at(boxes, middle, 0)
-            for i in range(6):
-                b[i], other[i] = other[i], b[i]
-            order[e], order[middle] = order[middle], order[e]
-            middle += 1
+def _split(centres: np.ndarray, axis: int, cut: float) -> int:
+    """Move the elements below the cut to the front, with no branch, and count them."""
+    middle, words = 0, centres.view(np.int64)
+    for e in range(len(centres)):
+        is_below = at(centres, e, axis)[0] < cut
+        one, other = at(words, e, 0), at(words, middle, 0)
+        one[0], one[1], other[0], other[1] = other[0], other[1], one[0], one[1]
+        middle += is_below
     return middle
 
 
@@ -122,6 +134,7 @@ def _bisect(
     leaf: float,
     is_even: bool,
     tree: Tree,
+    centres: np.ndarray,
     stack: Ints,
     box: Floats,
     counts: Ints,
@@ -129,6 +142,11 @@ def _bisect(
     """Fill the tree from its far end, and return where it begins."""
     vertex = len(tree.start)
     for g in range(len(groups) - 2, -1, -1):
+        order = tree.order[groups[g] : groups[g + 1]]
+        for e, element in enumerate(order):
+            b, centres.view(np.int32)[e, 3] = at(boxes, element, 0), element
+            for axis in range(3):
+                at(centres, e, 0)[axis] = 0.5 * (b[axis] + b[axis + 3])
         stack[0], stack[1], stack[2], top = groups[g], groups[g + 1], vertex - 1, 3
         while top:
             top, vertex = top - 3, vertex - 1
@@ -137,26 +155,27 @@ def _bisect(
             tree.is_leaf[vertex] = stop - start < 1.5 * leaf
             if tree.is_leaf[vertex]:
                 continue
-            axis, slabs, width, is_solid = _choose_slabs(
-                boxes, start, stop, (stop - start) / leaf, box
-            )
+            own = centres[start - groups[g] : stop - groups[g]]
+            samples = (8 if is_even else 2) * np.sqrt(len(own))
+            axis, slabs, width, is_solid = _choose_slabs(boxes, own, samples, len(own) / leaf, box)
             # Cutting a large cube in two would break the lines along which its neighbours meet.
-            if is_even and is_solid and slabs < 2 and stop - start < 2.5 * leaf:
+            if is_even and is_solid and slabs < 2 and len(own) < 2.5 * leaf:
                 tree.is_leaf[vertex] = True
                 continue
             slabs = max(slabs, 2) if is_even else 2
-            wanted, middle = max(1, (stop - start) * (slabs // 2) // slabs), start
+            wanted, below = max(1, len(own) * (slabs // 2) // slabs), 0
             if width > 0:
-                box[6] = 0.02 * width
-                cut = _choose_cut(boxes, start, stop, axis, wanted, box, counts)
+                box[6] = 0.02 * width if is_even else 0.3 * width
+                cut = _choose_cut(own, axis, wanted, box, counts)
                 if is_even and is_solid:
-                    cut = _shallowest_cut(boxes, start, stop, axis, cut, width, at(box, 8))
-                middle = _split(boxes, tree.order, start, stop, axis, cut)
-            if middle in (start, stop):
-                middle = start + wanted
+                    cut = _shallowest_cut(boxes, own, axis, cut, width, at(box, 8))
+                below = _split(own, axis, cut)
+            middle = start + (below if 0 < below < len(own) else wanted)
             stack[top], stack[top + 1], stack[top + 2] = start, middle, vertex
             stack[top + 3], stack[top + 4], stack[top + 5] = middle, stop, vertex
             top += 6
+        for e in range(len(order)):
+            order[e] = _element(centres, e)
     return vertex
 
 
@@ -165,33 +184,26 @@ def bisect(boxes: Boxes, groups: Ragged, leaf: float, is_even: bool, threads: Th
 
     Unless the leaves must be of even size, each cut goes through the middle.
     """
+    order = groups.entries.copy()
 
-    def grow(part: Ints, _: None) -> Tree:
+    def grow(part: Ints, _: None) -> list[np.ndarray]:
         offsets = groups.offsets[part[0] : part[-1] + 2] if len(part) else groups.offsets
-        order = groups.entries[offsets[0] : offsets[-1]].copy()
-        room = 2 * len(order)
+        room, largest = 2 * (offsets[-1] - offsets[0]), np.diff(offsets).max(initial=0)
         start, stop, up = np.empty((3, room), np.int32)
         tree = Tree(order, start, stop, up, np.empty(room, bool))
         scratch = (
-            np.empty(2 * room + 6, np.int64),
+            np.empty((largest, 4), np.float32),
+            np.empty(3 * largest + 6, np.int64),
             np.empty(8 + _PLANES),
             np.empty(_BINS + 2, np.int64),
         )
-        first = _bisect(
-            boxes.take(order, axis=0),
-            offsets - offsets[0],
-            float(max(leaf, 1)),
-            is_even,
-            tree,
-            *scratch,
-        )
-        start, stop, up, is_leaf = (array[first:] for array in tree[1:])
-        return Tree(order, start + np.int32(offsets[0]), stop + np.int32(offsets[0]), up, is_leaf)
+        first = _bisect(boxes, offsets, float(max(leaf, 1)), is_even, tree, *scratch)
+        return [array[first:] for array in tree[1:]]
 
     trees = threads.map(
         grow, np.arange(len(groups.offsets) - 1), boxes.size, [None] * threads.number
     )
-    return Tree._make(map(np.concatenate, zip(*trees, strict=True)))
+    return Tree(order, *map(np.concatenate, zip(*trees, strict=True)))
 
 
 def first_vertices(tree: Tree) -> Ints:

@@ -17,8 +17,12 @@ from .simd import LANES, load, store
 from .views import at
 
 PADDING = 8
-_MARGIN = 128
+MARGIN = 128
 """Entries before the first block and after the last, which whole vectors may read."""
+
+
+def precision(is_single: bool) -> type:
+    return np.float32 if is_single else np.float64
 
 
 class Blocks(NamedTuple):
@@ -29,8 +33,13 @@ class Blocks(NamedTuple):
 
     @classmethod
     def of(cls, entries: int, is_single: bool) -> "Blocks":
-        room = entries + 2 * _MARGIN
-        return cls(np.zeros(room * is_single, np.float32), np.zeros(room * (not is_single)))
+        return cls.over(np.zeros(entries + 2 * MARGIN, precision(is_single)))
+
+    @classmethod
+    def over(cls, padded: np.ndarray) -> "Blocks":
+        if padded.dtype == np.float32:
+            return cls(padded, np.empty(0))
+        return cls(np.empty(0, np.float32), padded)
 
     @property
     def nbytes(self) -> int:
@@ -43,7 +52,7 @@ def factor_sizes(pivots: Ints, sizes: Ints) -> Ints:
 
 @inline
 def _panel(factor: Pointer, size: int, i: int) -> Pointer:
-    return after(factor, _MARGIN + (i * (2 * size - i + 1) >> 1))
+    return after(factor, MARGIN + (i * (2 * size - i + 1) >> 1))
 
 
 @routine
@@ -114,9 +123,9 @@ def _store_matrix(a: Floats, stored: Pointer) -> None:
 @inline
 def store_matrix(a: Floats, blocks: Blocks, start: int) -> None:
     if len(blocks.singles):
-        _store_matrix(a, at(blocks.singles, start + _MARGIN))
+        _store_matrix(a, at(blocks.singles, start + MARGIN))
     else:
-        _store_matrix(a, at(blocks.doubles, start + _MARGIN))
+        _store_matrix(a, at(blocks.doubles, start + MARGIN))
 
 
 @routine
@@ -137,6 +146,6 @@ def multiply(
 ) -> None:
     """`y = A x`, or if `transposed`, `y += Aᵀ x`."""
     if len(blocks.singles):
-        _multiply(at(blocks.singles, start + _MARGIN), rows, columns, x, y, transposed)
+        _multiply(at(blocks.singles, start + MARGIN), rows, columns, x, y, transposed)
     else:
-        _multiply(at(blocks.doubles, start + _MARGIN), rows, columns, x, y, transposed)
+        _multiply(at(blocks.doubles, start + MARGIN), rows, columns, x, y, transposed)

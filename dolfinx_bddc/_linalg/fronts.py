@@ -57,7 +57,7 @@ class Plan(NamedTuple):
     """Each group's elements that have kept unknowns."""
     rim_offsets: Ints
     rim_places: np.ndarray
-    """For each dof of each of those, its place among the group's kept unknowns, or -1."""
+    """For each of those, the order of its matrix, and each row's place among the kept, or -1."""
     subset_offsets: Ints
     subsets: np.ndarray
     factor_offsets: Ints
@@ -222,22 +222,25 @@ def _list_rim(
     is_free: Flags,
     nodes: _Nodes,
     eliminated: int,
+    is_whole: bool,
     rim: Pointer,
     places: Pointer,
 ) -> tuple[int, int]:
-    """Return how many elements and places were listed."""
+    """Return how many elements and places were listed. Unless whole, matrices are on kept nodes."""
     (offsets, entries), count, end = mesh.element_nodes, 0, 0
     for element in elements:
         highest = 0
         for i in range(offsets[element], offsets[element + 1]):
             highest = max(highest, nodes.rank_of[at(entries, i)[0]])
         if highest > eliminated:
-            rim[count], count = element, count + 1
+            rim[count], count, first, end = element, count + 1, end, end + 1
             for node in entries[offsets[element] : offsets[element + 1]]:
+                is_kept = nodes.rank_of[node] > eliminated
                 place = nodes.before[nodes.rank_of[node] - 1] - nodes.before[eliminated]
                 for dof in range(mesh.node_offsets[node], mesh.node_offsets[node + 1]):
-                    places[end] = place if is_free[dof] and nodes.rank_of[node] > eliminated else -1
-                    place, end = place + is_free[dof], end + 1
+                    places[end] = place if is_free[dof] and is_kept else -1
+                    place, end = place + is_free[dof], end + (is_kept or is_whole)
+            places[first] = end - first - 1
     return count, end
 
 
@@ -297,7 +300,9 @@ def _plan_groups(
         nodes.before[count], own = unknowns, fronts[first:stop]
         elements = tree.order[tree.start[stop - 1] : tree.stop[stop - 1]]
         size[0] = nodes.before[eliminated]
-        (size[1], size[2]) = _list_rim(elements, mesh, is_free, nodes, eliminated, rim, places)
+        (size[1], size[2]) = _list_rim(
+            elements, mesh, is_free, nodes, eliminated, given.stores_kept, rim, places
+        )
         size[3] = _find_borders(
             tree, first, own, mesh.element_nodes, nodes, (eliminated, count), subsets, free
         )
@@ -321,7 +326,7 @@ def make_plan(
 ) -> Plan:
     """`kept` lists the free dofs of `kept_nodes`, at most 32,767 for each group.
 
-    `stores_kept` gives the factor their columns.
+    `stores_kept` gives the factor their columns, and is for elements that come with whole matrices.
     """
     first_fronts, fronts = first_vertices(tree), np.empty(len(tree.up), FRONT)
     given = _Given(tree, first_fronts, mesh, is_free, kept_nodes, stores_kept)
@@ -331,7 +336,7 @@ def make_plan(
     bounds = np.diff(offsets_of(tree.stop - tree.start)[first_fronts]) * most_nodes
 
     def plan_part(groups: Ints, scratch: tuple[Indices, Indices]) -> list[np.ndarray]:
-        room, sizes = bounds[groups].sum() * (most_dofs + 1), np.empty((len(groups), 5), np.int64)
+        room, sizes = bounds[groups].sum() * (most_dofs + 2), np.empty((len(groups), 5), np.int64)
         lists = np.empty(len(is_free), np.int32), np.empty(len(tree.order), np.int32)
         found = _Found(*lists, np.empty(room, np.int16), np.empty(room, np.uint8))
         _plan_groups(given, groups, fronts, found, sizes, *scratch)

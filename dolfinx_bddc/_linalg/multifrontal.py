@@ -18,7 +18,7 @@ from .jit import inline, kernel, routine
 from .pointers import Pointer, after, prefetch
 from .subsets import add_to_submatrix, contains
 from .symmetric import Upper, assign, packed, row, trailing, upper
-from .views import at, block, take, workspace
+from .views import at, block, take
 
 _FOREIGN, _GONE, _FIRST = range(3)
 """A dof's place in the front in hand: none, none since it is eliminated, or this plus its index."""
@@ -29,7 +29,7 @@ class Operator(NamedTuple):
     mesh: Mesh
     matrices: ElementMatrices
     rows: Rows
-    """If there are any, the elements only supply A_KK."""
+    """If there are any, the elements' matrices only have the kept nodes."""
     springs: Floats
     """Added to the diagonal of A_II, by dof. It may be empty."""
     kept_springs: Floats
@@ -66,18 +66,22 @@ class Scratch(NamedTuple):
     """A stack: a front's matrix lies past its parent's, and past its elder sibling's."""
 
     @classmethod
-    def of(cls, plan: Plan, dofs: int, element_size: int) -> "Scratch":
-        borders = plan.fronts["border"].astype(int)
-        orders = plan.fronts["pivots"] + borders
-        most_fronts = np.diff(plan.first_fronts).max(initial=0)
-        entries = row_sums(plan.first_fronts, (orders + 18) ** 2).max(initial=0)
+    def of(cls, plan: Plan, dofs: int, element_size: int, matrices: Floats) -> "Scratch":
+        borders = plan.fronts["border"]
+        largest = max((plan.fronts["pivots"] + borders).max(initial=0), element_size)
         return cls(
             np.zeros(dofs + 1, np.int32),
             np.empty(row_sums(plan.first_fronts, borders).max(initial=0) + 1, np.int32),
-            np.empty((2, most_fronts), np.int64),
-            np.empty(2 * max(orders.max(initial=0), element_size) + 8, np.int64),
-            workspace(entries + 8),
+            np.empty((2, np.diff(plan.first_fronts).max(initial=0)), np.int64),
+            np.empty(2 * largest + 8, np.int64),
+            matrices,
         )
+
+
+def room_for_fronts(plan: Plan) -> int:
+    """The size of the workspace for `Scratch.matrices`."""
+    orders = plan.fronts["pivots"].astype(int) + plan.fronts["border"]
+    return int(row_sums(plan.first_fronts, (orders + 18) ** 2).max(initial=0)) + 8
 
 
 @inline
@@ -147,11 +151,11 @@ def _add_elements(
 
 @routine
 def _add_rim(
-    a: Floats, rim: Indices, places: Pointer, size: int, matrices: ElementMatrices, listed: Pointer
+    a: Floats, rim: Indices, places: Pointer, matrices: ElementMatrices, listed: Pointer
 ) -> None:
-    """Add A_KK, from elements of one size."""
+    """Add A_KK."""
     for element in rim:
-        count = 0
+        count, size, places = 0, places[0], after(places, 1)
         for i in range(size):
             listed[2 * count], listed[2 * count + 1] = i, places[i]
             count += places[i] >= 0
@@ -329,15 +333,9 @@ def eliminate_groups(
 
         schur = block(a, pivots, pivots, width, width)
         rim = plan.rim.entries[plan.rim.offsets[g] : plan.rim.offsets[g + 1]]
-        if has_rows and len(rim):
-            size = (plan.rim_offsets[g + 1] - plan.rim_offsets[g]) // len(rim)
+        if has_rows:
             _add_rim(
-                schur,
-                rim,
-                at(plan.rim_places, plan.rim_offsets[g]),
-                size,
-                operator.matrices,
-                integers,
+                schur, rim, at(plan.rim_places, plan.rim_offsets[g]), operator.matrices, integers
             )
         for i in range(width):
             at(schur, i, i)[0] += operator.kept_springs[plan.kept.offsets[g] + i]
@@ -351,15 +349,17 @@ def eliminate_groups(
 
 @kernel
 def sum_kept_diagonals(
-    plan: Plan, sizes: Ints, matrices: ElementMatrices, diagonals: Floats
+    plan: Plan, matrices: ElementMatrices, groups: Ints, diagonals: Floats
 ) -> None:
-    """Add up the diagonal of each group's A_KK, from the rim's elements that have these sizes."""
-    places = at(plan.rim_places, 0)
-    for g in range(len(plan.rim_offsets) - 1):
-        diagonal = at(diagonals, plan.kept.offsets[g])
+    """Add up the diagonal of each group's A_KK."""
+    for g in groups:
+        diagonal, places = (
+            at(diagonals, plan.kept.offsets[g]),
+            at(plan.rim_places, plan.rim_offsets[g]),
+        )
         for k in range(plan.rim.offsets[g], plan.rim.offsets[g + 1]):
-            size, start = sizes[k], matrices.starts[plan.rim.entries[k]]
-            prefetch(at(matrices.starts, plan.rim.entries[min(k + 16, len(sizes) - 1)]))
+            start, size, places = matrices.starts[plan.rim.entries[k]], places[0], after(places, 1)
+            prefetch(at(matrices.starts, plan.rim.entries[min(k + 16, len(plan.rim.entries) - 1)]))
             matrix = packed(at(matrices.values, start), size)
             for i in range(size if start >= 0 else 0):
                 if places[i] >= 0:

@@ -111,10 +111,12 @@ def _dot(is_factor: bool) -> Any:
             for row, slot in zip(_tile_rows(builder, tile, width, is_triangle), sums, strict=True):
                 builder.store(emit_fma(builder, row, values, builder.load(slot)), slot)
 
-        # From the last tile down, as the panels come, which also meets the newest entries last.
+        # A factor's come from the last tile down, as its panels do, and meet new entries last.
         last = builder.and_(builder.sub(columns, LONG(1)), LONG(-LANES))
-        stop = LONG(LANES * is_factor - 1)
-        with cgutils.for_range_slice(builder, last, stop, LONG(-LANES), inc=False) as (j, _):
+        span = (
+            (last, LONG(LANES - 1), LONG(-LANES)) if is_factor else (LONG(0), columns, LONG(LANES))
+        )
+        with cgutils.for_range_slice(builder, *span, inc=not is_factor) as (j, _):
             tile, width = _tile_at(builder, panel, rows, columns, j, is_factor)
             add(tile, width, emit_after(builder, x, j))
         if is_factor:

@@ -13,9 +13,9 @@ def fill(size: int, value: float, y: Pointer) -> None:
 
 @inline
 def clear_padded(size: int, y: Pointer) -> None:
-    """Write zeros up to the next whole vector."""
+    """Write zeros up to the next whole vector. With a sign, LLVM makes no call to `memset`."""
     for j in range(0, size, LANES):
-        store_whole(splat(0.0), y, j)
+        store_whole(splat(-0.0), y, j)
 
 
 @inline

@@ -24,7 +24,7 @@ from .._decomposition.interface import Interface
 from .._decomposition.layout import Layout, glob_size, sharer_count
 from .._linalg.blocks import store_matrix
 from .._linalg.jit import inline, kernel
-from .._linalg.views import at, matrix, room_for, take, workspace
+from .._linalg.views import at, matrix, room_for, take
 from .adaptation import Limits, adapt
 from .energies import Records
 from .pencil import Glob, deluxe_scaling, jump_energy, stiffness_scaling
@@ -76,7 +76,7 @@ class Constraints:
         weights: Weights,
         threshold: float,
         threads: Threads,
-        scratch: list[Floats],
+        workspaces: list[Floats],
     ) -> None:
         interface, settings, sizes = self._interface, self._settings, self._interface.sizes
         # No eigenvalue is below 1, so τ = 1 makes every unknown a coarse one, rounding or not.
@@ -97,16 +97,16 @@ class Constraints:
             return part, choice.rows
 
         self.eigenvalues[globs] = np.nan
-        for part, rows in threads.map(choose_part, globs, 200 * (sizes[globs] ** 2).sum(), scratch):
+        for part, rows in threads.map(
+            choose_part, globs, 200 * (sizes[globs] ** 2).sum(), workspaces
+        ):
             self.rows.put(part, self._row_sizes(part), rows)
 
-    def scratch(self, records: Records) -> Floats:
+    def room(self, records: Records) -> int:
+        """The size of a workspace."""
         jumps = self._interface.sizes * self._interface.sharer_counts
-        return workspace(
-            room_for(
-                10, (np.maximum(jumps, records.anchored_sizes) * records.is_wanted).max(initial=0)
-            )
-        )
+        orders = np.maximum(jumps, records.anchored_sizes) * records.is_wanted
+        return room_for(10, orders.max(initial=0))
 
     def share(self, globs: Ints) -> None:
         """Tell the other ranks what their owners chose for some globs. Collective."""

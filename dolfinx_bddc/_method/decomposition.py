@@ -36,14 +36,14 @@ class Decomposition:
     def finest(self, is_free: Flags) -> Topology:
         space, settings = self.space, self.settings
         with self.team.phase("Partition", 1):
-            (elements, facets), boxes = space.elements(is_free), space.boxes()
+            (elements, contacts), boxes = space.elements(is_free), space.boxes()
             if self._grouping is None:
                 cells, dofs = total(space.comm, np.array([len(elements), space.owned]))
                 size = max(settings.subdomain_size * cells / dofs, 1)
                 with collectively(space.comm):
                     parts = partition(
-                        boxes, facets, elements.dimension, size, settings.partition_graph
+                        boxes, contacts, elements.dimension, size, settings.partition_graph
                     )
                 self._grouping = grouping.from_partition(space.comm, parts, boxes)
-            del facets
+            del contacts
         return Topology.of(1, elements, boxes, self._grouping, self.team)

@@ -23,7 +23,7 @@ from .._linalg.jit import inline, kernel, routine
 from .._linalg.pointers import Pointer, after
 from .._linalg.symmetric import Upper, assign, packed, packed_size, row, select, trailing, upper
 from .._linalg.vectors import copy
-from .._linalg.views import at, block, room_for, take, workspace
+from .._linalg.views import at, block, room_for, take
 from .interiors import SchurComplements
 
 _SHIFTS = (1e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4, 1e-3, 4e-3, 0.016, 0.064, 0.25, 2.0, 64.0)
@@ -94,23 +94,40 @@ class _Scratch(NamedTuple):
     matrices: Floats
 
 
+def _limits(interface: Interface) -> tuple[int, int, int]:
+    """The most unknowns and sides of a subdomain, and the most halvings of those."""
+    slots = int(interface.globs.sizes.max(initial=0))
+    return (
+        int(np.diff(interface.layout.torn_offsets).max(initial=0)),
+        slots,
+        3 * slots.bit_length() + 2,
+    )
+
+
+def room_for_energies(interface: Interface) -> int:
+    order, slots, depth = _limits(interface)
+    return room_for(2 + min(depth, slots) // 2, order)
+
+
 class Energies:
     """One set-up's records."""
 
-    def __init__(self, interface: Interface, records: Records, threads: Threads) -> None:
+    def __init__(
+        self, interface: Interface, records: Records, threads: Threads, workspaces: list[Floats]
+    ) -> None:
         self._interface, self.records, self._threads = interface, records, threads
         self._orders = np.diff(interface.layout.torn_offsets)
-        order, slots = int(self._orders.max(initial=0)), int(interface.globs.sizes.max(initial=0))
-        depth = 3 * slots.bit_length() + 2
-        self._scratch = threads.scratch(
-            lambda: _Scratch(
+        order, slots, depth = _limits(interface)
+        self._scratch = [
+            _Scratch(
                 np.empty(len(interface.sizes), np.int32),
                 np.empty((5 + depth, slots), np.int64),
                 np.empty((depth, 4), np.int64),
                 np.empty(2 * order + 1, np.int64),
-                workspace(room_for(1 + min(depth, slots) // 2 + 1, order)),
+                work,
             )
-        )
+            for work in workspaces
+        ]
 
     def record(self, schur: SchurComplements, subdomains: Ints) -> bool:
         """Return whether one of them, left free, has negative energy."""

@@ -1,5 +1,6 @@
 """The levels, from the cells up to a coarse problem that is small enough."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -12,7 +13,7 @@ from .._core.phases import Team
 from .._core.ranks import anywhere
 from .._core.routes import Route
 from .._decomposition.agglomeration import Agglomeration
-from .._decomposition.topology import Topology
+from .._decomposition.topology import LARGEST_BLOCK, Topology
 from .level import Level
 from .settings import CoarseSolver, Settings
 from .waves import Renewal
@@ -117,15 +118,35 @@ class Hierarchy:
         elements, matrices = below.coarse_elements(), below.local.coarse_matrices()
         if self._is_last(below):
             with self._team.phase("Coarse", below.topology.number + 1):
-                self.coarse.append(self._settings.factor_coarse(elements, matrices))
+                self.coarse.append(self._factor_coarse(below, elements, matrices))
             return
         route, topology = self.agglomeration.above(below.topology, elements, self._team)
         stiffness = Stiffness(_moved(matrices, elements, route))
         self._add_level(topology)
-        self._factor_last(lambda *_: stiffness, threshold)
+        self._factor_last(lambda *_: stiffness, min(threshold, self._settings.coarse_threshold))
         level = self.levels[-1]
         self._add_coarse_levels(threshold)
-        self.coarse.insert(0, _NextLevel(elements, route, level, self.coarse[0]))
+        apply = functools.partial(level.apply, coarse=self.coarse[0])
+        self.coarse.insert(0, _NextLevel(elements, route, level, apply))
+
+    def _factor_coarse(
+        self, below: Level, elements: Elements, matrices: ElementMatrices
+    ) -> CoarseSolver:
+        """As the interior of one subdomain, unless it is large or the user has set its solver."""
+        if self._settings.has_coarse_options or _coarse_size(below) > LARGEST_BLOCK:
+            return self._settings.factor_coarse(elements, matrices)
+        team = Team(self._comm, self._team.threads)
+        route, topology = self.agglomeration.whole(below.topology, elements, team)
+        level = Level(topology, self._settings, team, self.is_single)
+        try:
+            level.factor(
+                Stiffness(_moved(matrices, elements, route)), Renewal.of_all(level.interface), 1
+            )
+        except BreakdownError:
+            raise BreakdownError("the coarse problem") from None
+        return _NextLevel(
+            elements, route, level, functools.partial(level.interiors.extend, np.empty(0))
+        )
 
     def _is_last(self, level: Level) -> bool:
         topology, settings = level.topology, self._settings
@@ -133,10 +154,13 @@ class Hierarchy:
             return topology.grouping.labels.shape[1] == 1
         if settings.levels is not None:
             return topology.number > settings.levels
-        size = self._comm.allreduce(level.constraints.counts[level.interface.is_owned].sum())
         merged = len(topology.elements) - level.interface.subdomain_count
         has_stalled = topology.number > 1 and self._comm.allreduce(merged) == 0
-        return size <= settings.coarse_eqs_limit or has_stalled
+        return _coarse_size(level) <= settings.coarse_eqs_limit or has_stalled
+
+
+def _coarse_size(level: Level) -> int:
+    return level.interface.comm.allreduce(level.constraints.counts[level.interface.is_owned].sum())
 
 
 def _moved(matrices: ElementMatrices, elements: Elements, route: Route) -> ElementMatrices:
@@ -148,12 +172,16 @@ def _moved(matrices: ElementMatrices, elements: Elements, route: Route) -> Eleme
 
 
 class _NextLevel:
-    """Solves a coarse problem approximately, by the next level's preconditioner."""
+    """Solves a coarse problem by a function that sets u from r on the next level."""
 
     def __init__(
-        self, elements: Elements, route: Route, level: Level, coarse: CoarseSolver
+        self,
+        elements: Elements,
+        route: Route,
+        level: Level,
+        apply: Callable[[Floats, Floats], None],
     ) -> None:
-        self._level, self._coarse = level, coarse
+        self._apply = apply
         self._route = route.ragged(*sizes_of(elements.element_dofs().offsets))
         self._dofs = level.topology.elements.element_dofs().entries
         self._size = len(level.topology.elements.is_free)
@@ -163,5 +191,5 @@ class _NextLevel:
             float, copy=False
         )
         u = np.empty(self._size)
-        self._level.apply(r, u, self._coarse)
+        self._apply(r, u)
         return self._route.back(u[self._dofs])

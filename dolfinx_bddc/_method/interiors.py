@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.arrays import Floats, Ints, row_sums
+from .._core.arrays import Floats, Ints
 from .._core.errors import BDDCError, BreakdownError
 from .._core.matrices import Stiffness
 from .._core.memory import Arena, discard
@@ -82,24 +82,34 @@ class Elimination:
     """One set-up's elimination of interiors, a few subdomains at a time and in their order."""
 
     def __init__(
-        self, interiors: Interiors, stiffness: Stiffness, starts: Ints, pool: Floats
+        self,
+        interiors: Interiors,
+        stiffness: Stiffness,
+        starts: Ints,
+        pool: Floats,
+        workspaces: list[Floats],
     ) -> None:
         topology, self._interiors = interiors.topology, interiors
         plan, interface, size = topology.plan, topology.interface, len(topology.elements.is_free)
-        offsets, nodes = topology.elements.element_nodes.take(plan.rim.entries)
-        sizes = row_sums(offsets, np.diff(topology.elements.node_offsets)[nodes])
         largest = int(
             topology.elements.element_nodes.sizes.max(initial=0)
             * np.diff(topology.elements.node_offsets).max(initial=0)
         )
-        self._scratch = interiors.threads.scratch(
-            lambda: multifrontal.Scratch.of(plan, size, largest)
-        )
+        self._scratch = [multifrontal.Scratch.of(plan, size, largest, work) for work in workspaces]
         diagonals = np.zeros(len(interface.torn))
-        multifrontal.sum_kept_diagonals(plan, sizes, stiffness.matrices, diagonals)
+        interiors.threads.map(
+            lambda part, _: multifrontal.sum_kept_diagonals(
+                plan, stiffness.matrices, part, diagonals
+            ),
+            np.arange(interface.subdomain_count),
+            10 * len(plan.rim_places),
+            workspaces,
+        )
         starts_of_rim = stiffness.matrices.starts[plan.rim.entries]
         lowest = np.append(starts_of_rim, -1) % (len(stiffness.matrices.values) + 1)
         self._needed_from = np.minimum.accumulate(lowest[::-1])[::-1][plan.rim.offsets]
+
+        self._work = 20 * (np.diff(plan.factor_offsets) + plan.kept.sizes**2)
 
         inside, shared = _split_springs(topology, stiffness)
         added, diagonals = _share(topology, shared, diagonals)
@@ -108,10 +118,8 @@ class Elimination:
         self.schur = SchurComplements(starts, pool, diagonals)
 
     def eliminate(self, subdomains: Ints) -> None:
-        interiors, plan = self._interiors, self._interiors.topology.plan
-        work = (
-            20 * (np.diff(plan.factor_offsets)[subdomains] + plan.kept.sizes[subdomains] ** 2).sum()
-        )
+        interiors = self._interiors
+        work = self._work[subdomains].sum()
         for part, sizes, coupling in interiors.threads.map(
             self._eliminate, subdomains, work, self._scratch
         ):
@@ -140,10 +148,13 @@ class Elimination:
 def _split_springs(topology: Topology, stiffness: Stiffness) -> tuple[Floats, Floats]:
     """Those in the interiors, by dof or none at all, and those on the interface."""
     interface, size = topology.interface, len(topology.elements.is_free)
-    by_dof = np.bincount(stiffness.spring_dofs, stiffness.springs, size).astype(float, copy=False)
-    shared = interface.sum(by_dof[interface.dofs])
-    by_dof[interface.dofs] = 0
-    return (by_dof if by_dof[stiffness.spring_dofs].any() else _NOTHING), shared
+    dofs, springs, count = stiffness.spring_dofs, stiffness.springs, len(interface.dofs)
+    places = np.full(size, count, np.int32)
+    places[interface.dofs] = np.arange(count)
+    shared = np.bincount(places[dofs], springs, count + 1)[:count].astype(float, copy=False)
+    is_inside = places[dofs] == count
+    inside = np.bincount(dofs[is_inside], springs[is_inside], size) if is_inside.any() else _NOTHING
+    return inside, interface.sum(shared)
 
 
 def _share(topology: Topology, springs: Floats, diagonals: Floats) -> tuple[Floats, Floats]:

@@ -5,11 +5,14 @@ import numpy as np
 from .._core.arrays import Floats, Ints
 from .._core.elements import Elements
 from .._core.matrices import Stiffness
+from .._core.memory import discard
 from .._core.phases import Team
 from .._core.ranks import anywhere, collectively
 from .._decomposition.topology import Topology
+from .._linalg.multifrontal import room_for_fronts
+from .._linalg.views import workspace
 from .constraints import Constraints
-from .energies import Energies, Records, anchored_sizes, record_sizes
+from .energies import Energies, Records, anchored_sizes, record_sizes, room_for_energies
 from .interiors import Elimination, Interiors
 from .local import LocalProblems
 from .scaling import Scaling
@@ -55,23 +58,31 @@ class Level:
         records = Records(
             renewal.globs, interface.anchors, anchored_sizes(interface), plan.record_starts, pool
         )
+        room = max(
+            room_for_fronts(self.topology.plan),
+            room_for_energies(interface),
+            self.constraints.room(records),
+            self.local.room(),
+        )
+        with collectively(interface.comm):
+            workspaces = team.threads.scratch(lambda: workspace(room))  # All steps share them.
         with team.turn("Interiors", number):
-            elimination = Elimination(self.interiors, stiffness, plan.schur_starts, pool)
-        energies = Energies(interface, records, team.threads)
+            elimination = Elimination(
+                self.interiors, stiffness, plan.schur_starts, pool, workspaces
+            )
+        energies = Energies(interface, records, team.threads, workspaces)
         schur = elimination.schur
         is_indefinite = False
-        for_globs = team.threads.scratch(lambda: self.constraints.scratch(records))
-        for_subdomains = team.threads.scratch(self.local.scratch)
 
         def choose(globs: Ints) -> None:
             with team.turn("Adapt", number):
                 self.constraints.choose(
-                    globs, records, self.scaling.weights, threshold, team.threads, for_globs
+                    globs, records, self.scaling.weights, threshold, team.threads, workspaces
                 )
 
         def factor(subdomains: Ints) -> None:
             with team.turn("Basis", number):
-                self.local.factor(subdomains, schur, for_subdomains)
+                self.local.factor(subdomains, schur, workspaces)
 
         with collectively(interface.comm):
             for wave in plan.waves:
@@ -81,6 +92,8 @@ class Level:
                     is_indefinite |= energies.record(schur, wave.eliminated)
                 choose(wave.chosen)
                 factor(wave.factored)
+                for start, stop in wave.spent:
+                    discard(pool[start:stop])
         self.is_indefinite = anywhere(interface.comm, is_indefinite)
         energies.share(plan.last.chosen)
         with collectively(interface.comm):
@@ -104,11 +117,7 @@ class Level:
         return sum(part.nbytes for part in parts)
 
     def _forget(self, renewal: Renewal) -> None:
-        for arena in (
-            self.interiors.places,
-            self.interiors.couplings,
-            self.local.bases,
-            self.local.coarse,
-        ):
-            arena.forget(renewal.subdomains)
+        self.interiors.places.forget(renewal.subdomains)
+        self.interiors.couplings.forget(renewal.subdomains)
+        self.local.forget(renewal.subdomains)
         self.constraints.rows.forget(renewal.globs)

@@ -20,7 +20,16 @@ from .._core.memory import Arena
 from .._core.threads import Threads
 from .._decomposition.interface import Interface
 from .._decomposition.layout import Layout, glob_size, sides_of
-from .._linalg.blocks import PADDING, Blocks, backward, forward, store_factor
+from .._linalg.blocks import (
+    MARGIN,
+    PADDING,
+    Blocks,
+    backward,
+    factor_sizes,
+    forward,
+    precision,
+    store_factor,
+)
 from .._linalg.dense import eliminate
 from .._linalg.jit import inline, kernel, routine
 from .._linalg.pointers import Pointer, after, prefetch
@@ -42,7 +51,7 @@ class _Factors(NamedTuple):
     """The others, of each subdomain."""
     order: Indices
     """A torn vector: the subdomain's unknown at each place of its factor."""
-    offsets: Ints
+    starts: Ints
     blocks: Blocks
     basis_starts: Ints
     bases: Floats
@@ -72,25 +81,32 @@ class LocalProblems:
     ) -> None:
         self._interface, self._constraints, self._threads = interface, constraints, threads
         self._sizes = np.diff(interface.layout.torn_offsets)
-        self._offsets, count = offsets_of(triangle(self._sizes)), len(self._sizes)
-        self._blocks = Blocks.of(self._offsets[-1], is_single)
+        self._entries, count = triangle(self._sizes).sum(), len(self._sizes)
+        self._blocks = Arena(count, self._entries, precision(is_single), MARGIN)
         self._duals = np.zeros(count, np.int64)
         self._order = np.empty(len(interface.torn), np.int32)
-        self.bases = Arena(count, (interface.sizes[interface.globs.entries] ** 2).sum())
-        self.coarse = Arena(count, self._offsets[-1])
+        self._bases = Arena(count, (interface.sizes[interface.globs.entries] ** 2).sum())
+        self._coarse = Arena(count, self._entries)
         self.is_weak = np.zeros(len(interface.torn), bool)
         self._scratch = threads.scratch(lambda: workspace(self._sizes.max(initial=0) + 2 * PADDING))
 
-    def scratch(self) -> tuple[Floats, Indices]:
-        order = self._sizes.max(initial=0)
-        return workspace(room_for(4, order)), np.empty(3 * order + 1, np.int32)
+    def forget(self, subdomains: Flags) -> None:
+        for arena in (self._blocks, self._bases, self._coarse):
+            arena.forget(subdomains)
 
-    def factor(self, subdomains: Ints, schur: SchurComplements, scratch: list) -> None:
+    def room(self) -> int:
+        """The size of a workspace."""
+        return room_for(4, self._sizes.max(initial=0))
+
+    def factor(self, subdomains: Ints, schur: SchurComplements, workspaces: list[Floats]) -> None:
         constraints, (offsets, globs) = self._constraints, self._interface.globs.take(subdomains)
         coarse_sizes = row_sums(offsets, constraints.counts[globs])
         self._duals[subdomains] = self._sizes[subdomains] - coarse_sizes
-        self.bases.reserve(subdomains, row_sums(offsets, constraints.rows.sizes[globs]))
-        self.coarse.reserve(subdomains, triangle(coarse_sizes))
+        self._blocks.reserve(
+            subdomains, factor_sizes(self._duals[subdomains], self._sizes[subdomains])
+        )
+        self._bases.reserve(subdomains, row_sums(offsets, constraints.rows.sizes[globs]))
+        self._coarse.reserve(subdomains, triangle(coarse_sizes))
         inputs = _Inputs(schur, constraints.rows.starts, constraints.rows.values)
         factors, outputs = self._factors(), _Outputs(self.coarse_matrices(), self.is_weak)
         self._threads.map(
@@ -99,12 +115,12 @@ class LocalProblems:
             ),
             subdomains,
             5 * (self._sizes[subdomains] ** 2).sum(),
-            scratch,
+            [(work, np.empty(3 * self._sizes.max(initial=0) + 1, np.int32)) for work in workspaces],
         )
 
     def coarse_matrices(self) -> ElementMatrices:
         """S_c."""
-        return ElementMatrices(self.coarse.starts, self.coarse.values)
+        return ElementMatrices(self._coarse.starts, self._coarse.values)
 
     def begin_correction(self, torn: Floats) -> Floats:
         """Do half of the substructure correction in place, and return the coarse residual."""
@@ -118,10 +134,15 @@ class LocalProblems:
 
     @property
     def nbytes(self) -> int:
-        return self._blocks.nbytes + self.bases.nbytes + self.coarse.nbytes
+        return self._blocks.nbytes + self._bases.nbytes + self._coarse.nbytes
 
     def _factors(self) -> _Factors:
-        stored = self._offsets, self._blocks, self.bases.starts, self.bases.values
+        stored = (
+            self._blocks.starts,
+            Blocks.over(self._blocks.padded),
+            self._bases.starts,
+            self._bases.values,
+        )
         return _Factors(self._constraints.counts, self._duals, self._order, *stored)
 
     def _each_subdomain(self, sweep: Callable[..., None], torn: Floats, coarse: Floats) -> None:
@@ -131,7 +152,7 @@ class LocalProblems:
         self._threads.map(
             lambda part, work: sweep(layout, factors, part, torn, coarse, starts, work),
             np.arange(len(self._sizes)),
-            self._offsets[-1] // 2,
+            self._entries // 2,
             self._scratch,
         )
 
@@ -207,9 +228,9 @@ def _factor(
             packed(at(outputs.coarse.values, outputs.coarse.starts[s]), size - duals),
         )
         u = block(u, 0, 0, duals, size)
-        store_factor(u, factors.blocks, factors.offsets[s])
+        store_factor(u, factors.blocks, factors.starts[s])
         _flag_weak(
-            u, factors.blocks, factors.offsets[s], order, diagonal, at(outputs.is_weak, start), free
+            u, factors.blocks, factors.starts[s], order, diagonal, at(outputs.is_weak, start), free
         )
 
 
@@ -257,7 +278,7 @@ def _sweep_down(
         _prefetch_basis(factors, min(s + 1, len(factors.duals) - 1))
         for i in range(size):
             y[i] = x[order[i]]
-        forward(factors.blocks, factors.offsets[s], duals, size, y)
+        forward(factors.blocks, factors.starts[s], duals, size, y)
         copy(duals, y, x)
         copy(size - duals, after(y, duals), at(coarse, starts[s]))
 
@@ -283,7 +304,7 @@ def _sweep_back(
         _prefetch_basis(factors, s)
         copy(duals, x, y)
         copy(size - duals, at(coarse, starts[s]), after(y, duals))
-        backward(factors.blocks, factors.offsets[s], duals, size, y)
+        backward(factors.blocks, factors.starts[s], duals, size, y)
         for i in range(size):
             x[order[i]] = y[i]
         _change_basis(layout, factors, s, x, False, y)

@@ -56,7 +56,7 @@ class Preconditioner:
             diagonal = system.check()
             pinned = motions.pins(self._comm, system, null, diagonal, self._clamped)
         self._clamped_diagonal = diagonal[self._clamped]
-        supply = self._supply(system, pinned, diagonal[pinned])
+        supply = self._supply(system, pinned, diagonal[pinned], is_renewable)
         is_renewable &= not self._choose_precision(diagonal)
         # Pins move with the values, and eigenvalues on show must be those of this matrix.
         is_renewable &= len(null.vectors) == 0 and self.settings.keep_eigenvalues == 0
@@ -94,14 +94,18 @@ class Preconditioner:
         self.hierarchy.apply(r, u)
         u[self._clamped] = r[self._clamped] / self._clamped_diagonal
 
-    def _supply(self, system: System, dofs: Ints, springs: Floats) -> Supply:
+    def _supply(self, system: System, dofs: Ints, springs: Floats, is_renewal: bool) -> Supply:
         def supply(topology: Topology, is_wanted: Flags) -> Stiffness:
             with self.team.phase("Elements", 1):
                 shared = topology.plan.kept.take(np.flatnonzero(is_wanted)).entries
                 stiffness = system.stiffness(
-                    shared, topology.grouping.subdomain_of, self.team.threads
+                    topology.interface.nodes.entries,
+                    shared,
+                    topology.grouping.subdomain_of,
+                    self.team.threads,
                 )
-                memory.trim()
+                if not is_renewal:
+                    memory.trim()
             return stiffness.with_springs(dofs, springs)
 
         return supply

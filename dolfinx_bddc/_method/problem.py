@@ -6,7 +6,7 @@ from typing import Protocol
 
 from numpy.typing import NDArray
 
-from .._core.arrays import Boxes, Flags, Floats, Indices, Ragged
+from .._core.arrays import Boxes, Flags, Floats, Incidence, Indices
 from .._core.elements import Elements
 from .._core.matrices import ElementMatrices, Rows, Stiffness
 from .._core.threads import Threads
@@ -20,8 +20,8 @@ class Space(Protocol):
     owned: int
     size: int
 
-    def elements(self, is_free: Flags) -> tuple[Elements, Ragged]:
-        """The cells, and the facets of each."""
+    def elements(self, is_free: Flags) -> tuple[Elements, Incidence]:
+        """The cells, and how they touch."""
 
     def boxes(self) -> Boxes: ...
 
@@ -49,11 +49,13 @@ class System(Protocol):
 
     def multiply(self, x: Floats) -> Floats: ...
 
-    def stiffness(self, dofs: Indices, order: Indices, threads: Threads) -> Stiffness:
-        """With the cells that touch some dofs, laid out by their keys in `order`."""
+    def stiffness(
+        self, kept: Indices, dofs: Indices, order: Indices, threads: Threads
+    ) -> Stiffness:
+        """With the cells that touch some dofs, between the `kept` nodes, sorted by `order`."""
 
     def all_cells(self, threads: Threads) -> ElementMatrices:
         """One after the other."""
 
     def multiply_cells(self, matrices: ElementMatrices, x: Floats) -> tuple[Floats, Floats]:
-        """The cells' product with a local vector, and their diagonal, on owned dofs."""
+        """Their product with a local vector, and their diagonal, on owned dofs."""

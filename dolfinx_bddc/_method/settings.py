@@ -17,7 +17,7 @@ class CoarseSolver(Protocol):
 
 @dataclass(frozen=True)
 class Settings:
-    """Each field but the last two is the option `pc_bddc_<field>`."""
+    """Each field up to `threads` is the option `pc_bddc_<field>`."""
 
     adaptive_threshold: float
     adaptive_nmax: int
@@ -32,6 +32,9 @@ class Settings:
     monitor: bool
     reduce_to_interface: bool
     threads: int | None
+    coarse_threshold: float
+    """The most that the threshold may be above the finest level."""
     partition_graph: GraphPartitioner
+    has_coarse_options: bool
     factor_coarse: Callable[[Elements, ElementMatrices], CoarseSolver]
-    """Makes the solver of the last coarse problem, with the user's options."""
+    """Makes PETSc's solver of the last coarse problem, with those options."""

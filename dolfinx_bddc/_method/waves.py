@@ -14,6 +14,7 @@ from .._decomposition.interface import Interface
 
 _WAVE_ENTRIES = 400_000
 """Of Schur complements. A wave stays in the last-level cache, and is still worth a call."""
+_PIECE = 1 << 18
 
 
 class Renewal(NamedTuple):
@@ -34,6 +35,8 @@ class Wave(NamedTuple):
     eliminated: Ints
     chosen: Ints
     factored: Ints
+    spent: list[tuple[int, int]]
+    """The spans of the pool that no later wave uses, and that this one was the last to."""
 
 
 class Schedule(NamedTuple):
@@ -64,7 +67,7 @@ def schedule(interface: Interface, renewal: Renewal, record_sizes: Ints, threads
     np.maximum.at(chosen, glob, eliminated[sharer])
     np.maximum.at(factored, sharer, chosen[glob])
 
-    starts, pool_size = _pack(
+    starts, pool_size, spent = _pack(
         np.append(eliminated[subdomains], opened[globs]),
         np.append(factored[subdomains], chosen[globs]),
         np.append(schur_sizes[subdomains], record_sizes[globs]),
@@ -76,7 +79,7 @@ def schedule(interface: Interface, renewal: Renewal, record_sizes: Ints, threads
         _by_wave(items, wave_of, last + 1)
         for items, wave_of in ((subdomains, eliminated), (globs, chosen), (subdomains, factored))
     ]
-    waves = list(map(Wave, *lists))
+    waves = list(map(Wave, *lists, spent))
     return Schedule(waves[:-1], waves[-1], schur_starts, record_starts, pool_size)
 
 
@@ -85,8 +88,8 @@ def _by_wave(items: Ints, wave_of: Ints, count: int) -> list[Ints]:
     return np.split(items[order], offsets[1:-1])
 
 
-def _pack(births: Ints, deaths: Ints, sizes: Ints, count: int) -> tuple[Ints, int]:
-    """Places in a pool for items that live from one wave to another, and the size of the pool.
+def _pack(births: Ints, deaths: Ints, sizes: Ints, count: int) -> tuple[Ints, int, list]:
+    """Places in a pool for items that live from one wave to another, its size, and what is spent.
 
     Items with the same birth and death lie together, in the first gap that has room for them.
     """
@@ -108,4 +111,15 @@ def _pack(births: Ints, deaths: Ints, sizes: Ints, count: int) -> tuple[Ints, in
         places[i], pool_size = place, max(pool_size, place + size)
     starts = np.empty_like(sizes)
     starts[order] = ends[:-1] + np.repeat(places - ends[offsets[:-1]], np.diff(offsets))
-    return starts, pool_size
+    return starts, pool_size, _spent(places, places + np.diff(ends[offsets]), lives % count, count)
+
+
+def _spent(starts: Ints, stops: Ints, deaths: Ints, count: int) -> list[list[tuple[int, int]]]:
+    """By pieces of a huge page or so. Giving them back makes room for the last factors."""
+    last_use = np.zeros(stops.max(initial=0) // _PIECE + 1, np.int64)
+    for life in np.argsort(deaths):
+        last_use[starts[life] // _PIECE : stops[life] // _PIECE + 1] = deaths[life]
+    spent: list[list[tuple[int, int]]] = [[] for _ in range(count)]
+    for piece, wave in enumerate(last_use[:-1].tolist()):
+        spent[wave].append((piece * _PIECE, (piece + 1) * _PIECE))
+    return spent

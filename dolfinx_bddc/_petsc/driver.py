@@ -4,7 +4,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._core.errors import BDDCError
-from .._core.libpetsc import reading
 from .._core.ranks import anywhere, collectively
 from .._fem.owner import Source
 from .._fem.space import Space
@@ -51,8 +50,8 @@ class Driver:
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         if self.space.adoption is None:
-            self.preconditioner.apply(reading(x), y.array_w)
+            self.preconditioner.apply(x.array_r, y.array_w)
             return
         result = np.empty(self.space.owned)
-        self.preconditioner.apply(self.space.inward(reading(x)), result)
+        self.preconditioner.apply(self.space.inward(x.array_r), result)
         y.array_w[:] = self.space.outward(result)

@@ -18,6 +18,7 @@ from .._method.settings import Settings
 from .direct import DirectSolver
 
 _PREFIX, _COARSE = "pc_bddc_", "pc_bddc_coarse_"
+_THRESHOLD = _PREFIX + "adaptive_threshold"
 _SERIAL_MUMPS = _COARSE + "mat_mumps_icntl_7", "2"
 """Order by minimum fill: the graph orderings that MUMPS prefers differ from run to run."""
 _PARALLEL_MUMPS = _COARSE + "mat_mumps_icntl_14", "200"
@@ -52,7 +53,7 @@ def _whole(least: int, most: float = math.inf) -> _Kind:
 _FLAG = _Kind("true or false", lambda text: _WORDS[text.lower()])
 
 OPTIONS: dict[str, tuple[_Kind, Any, Any]] = {
-    "adaptive_threshold": (_Kind("a number from 1 up, or 0 or inf for off", _threshold), 1.5, 4.0),
+    "adaptive_threshold": (_Kind("a number from 1 up, or 0 or inf for off", _threshold), 1.25, 4.0),
     "adaptive_nmax": (_whole(0), 2**31, 2**31),
     "use_edges": (_FLAG, False, True),
     "use_faces": (_FLAG, False, False),
@@ -67,7 +68,10 @@ OPTIONS: dict[str, tuple[_Kind, Any, Any]] = {
     "threads": (_whole(1, 1024), None, None),
 }
 """What each accepts, and its defaults in 2D and in 3D."""
-
+_names_seen = {_PREFIX + name for name in OPTIONS}
+"""The database only lists an option until it is first read."""
+_COARSE_THRESHOLDS = 1.1, 2.0
+"""The upper levels are small, so a lower default saves iterations there at little cost."""
 
 _WATCHERS = (
     *("ksp_monitor", "ksp_monitor_short", "ksp_monitor_range", "ksp_monitor_solution"),
@@ -75,6 +79,10 @@ _WATCHERS = (
     *("ksp_monitor_error", "ksp_guess_type"),
     *("ksp_converged_use_initial_residual_norm", "ksp_converged_use_min_initial_residual_norm"),
 )
+
+
+def _is_for_coarse_solver(name: str) -> bool:
+    return bool(re.match(_COARSE + r"(\w+_)?(ksp|pc|mat)_", name))
 
 
 def watches_iterates(prefix: str) -> bool:
@@ -97,7 +105,8 @@ class Options:
         database, start = PETSc.Options(prefix), prefix.lower() + _PREFIX
         unread = map(str.lower, unread_options())
         names = {name[len(prefix) :] for name in unread if name.startswith(start)}
-        names |= {_PREFIX + name for name in OPTIONS if _PREFIX + name in database}
+        _names_seen.update(names)
+        names |= {name for name in _names_seen if name in database}
         typed = {name: database.getString(name, "") for name in sorted(names)}
         return cls(prefix, typed, watches_iterates(prefix))
 
@@ -107,13 +116,15 @@ class Options:
             f"Unknown option {name} is ignored. The nearest known one is "
             f"{difflib.get_close_matches(name, known, 1, 0)[0]}."
             for name in self.typed
-            if name not in known and not re.match(_COARSE + r"(\w+_)?(ksp|pc|mat)_", name)
+            if name not in known and not _is_for_coarse_solver(name)
         ]
 
     def comparable(self, settings: Settings) -> dict[str, object]:
         """What all ranks must agree on."""
         coarse = {name: text for name, text in self.typed.items() if name.startswith(_COARSE)}
         named = coarse | {_PREFIX + name: getattr(settings, name) for name in OPTIONS}
+        if _THRESHOLD not in self.typed:
+            named[_THRESHOLD] = "not set"
         return {f"Option {name}": value for name, value in named.items()}
 
     def settings(self, dimension: int) -> Settings:
@@ -128,8 +139,13 @@ class Options:
                 raise BDDCError(
                     f"Option {_PREFIX}{name} is {text!r}. It accepts {kind.accepts}."
                 ) from None
+        is_default = _THRESHOLD not in self.typed
         return Settings(
-            **values, partition_graph=partition_graph, factor_coarse=self._factor_coarse
+            **values,
+            coarse_threshold=_COARSE_THRESHOLDS[dimension // 3] if is_default else math.inf,
+            partition_graph=partition_graph,
+            has_coarse_options=any(map(_is_for_coarse_solver, self.typed)),
+            factor_coarse=self._factor_coarse,
         )
 
     def _factor_coarse(self, elements: Elements, matrices: ElementMatrices) -> DirectSolver:

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from .._core.arrays import Floats
 from .._core.errors import BDDCError
-from .._core.libpetsc import has_own_convergence_test, reading
+from .._core.libpetsc import has_own_convergence_test
 from .._core.ranks import total
 from .._fem.owner import is_nested, is_split
 from .._fem.space import Space
@@ -58,12 +58,12 @@ class Reduction:
     ) -> None:
         matrix, self._preconditioner = ksp.getOperators()[1], preconditioner
         products = RowProducts(matrix, space, preconditioner.team.threads)
-        self._system = ReducedSystem(preconditioner, products.add, reading(b))
+        self._system = ReducedSystem(preconditioner, products.add, b.array_r)
         self._load, self._solution = b.handle, x.handle
         self._had_guess = ksp.getInitialGuessNonzero()
         # Writing also clears a cached norm of zero, on which PETSc would skip the first product.
         self._system.start(x.array_w, self._had_guess)
-        self._first: list[Floats] = [] if self._had_guess else [reading(x)]
+        self._first: list[Floats] = [] if self._had_guess else [x.array_r]
         """Without a guess, the first iterate and the first correction add up to M⁻¹ b."""
 
         schur = PETSc.Mat().createPython(matrix.getSizes(), self, matrix.comm)
@@ -76,19 +76,19 @@ class Reduction:
             raise BDDCError("A solve was interrupted. Call `setOperators` on this solver again.")
         is_iterate = x.handle == self._solution
         (self._system.multiply_iterate if is_iterate else self._system.multiply)(
-            reading(x), y.array_w
+            x.array_r, y.array_w
         )
 
     multTranspose = mult
 
     def apply(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
         if r.handle != self._load:
-            self._system.precondition(reading(r), z.array_w)
-            self._first += [reading(z)] * (len(self._first) == 1)
+            self._system.precondition(r.array_r, z.array_w)
+            self._first += [z.array_r] * (len(self._first) == 1)
         elif len(self._first) == 2:  # The convergence test asks, right after the first correction.
             np.add(self._first[0], self._first[1], out=z.array_w)
         else:
-            self._preconditioner.apply(reading(r), z.array_w)
+            self._preconditioner.apply(r.array_r, z.array_w)
 
     def restore(self, ksp: PETSc.KSP) -> None:
         operator, matrix = ksp.getOperators()

@@ -101,11 +101,10 @@ def describe(preconditioner: Preconditioner) -> str:
     """The options in force and the level table."""
     words = {True: "true", False: "false", None: "automatic"}
     lines = ["adaptive-multilevel BDDC"]
-    for name, value in (
-        vars(preconditioner.settings) | {"threads": preconditioner.team.threads.number}
-    ).items():
-        if callable(value):
-            continue
+    for name, value in vars(preconditioner.settings).items():
+        if name == "threads":
+            lines.append(f"  pc_bddc_threads: {preconditioner.team.threads.number}")
+            break
         text = (
             words[value] if isinstance(value, bool | None) else "inf" if value >= 2**31 else value
         )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse.csgraph
 
-from dolfinx_bddc._core.arrays import Ragged
+from dolfinx_bddc._core.arrays import Incidence, Ragged
 from dolfinx_bddc._decomposition import graphs, partition
 
 pytestmark = pytest.mark.serial
@@ -21,13 +21,13 @@ def dense(links):
 def test_neighbours_and_pieces_with_any_number_of_cells_at_a_facet(facets):
     random = np.random.default_rng(facets)
     table = np.array([random.choice(facets, 2, replace=False) for _ in range(120)], np.int32)
-    links = partition._neighbours(Ragged.of_table(table))
+    contacts = Incidence.of(Ragged.of_table(table))
     labels = random.integers(3, size=120, dtype=np.int32)
     shared = (table[:, None, :, None] == table[None, :, None, :]).sum(axis=(2, 3)) * (
         1 - np.eye(120)
     )
-    np.testing.assert_array_equal(dense(links), shared)
-    graphs.label_pieces(links, labels, pieces := np.empty_like(labels))
+    np.testing.assert_array_equal(dense(partition._graph(contacts)), shared > 0)
+    graphs.label_pieces(contacts, labels, pieces := np.empty_like(labels))
     expected = scipy.sparse.csgraph.connected_components(shared * (labels == labels[:, None]))[1]
     np.testing.assert_array_equal(pieces, expected)
 
@@ -43,7 +43,7 @@ def test_a_partitioner_gets_a_simple_undirected_graph_whatever_the_mesh():
         return np.arange(400, dtype=np.int32) % parts
 
     labels = partition.partition(
-        np.hstack([corners, corners + 0.01]), Ragged.of_table(table), 2, 20, in_turn
+        np.hstack([corners, corners + 0.01]), Incidence.of(Ragged.of_table(table)), 2, 20, in_turn
     )
     (graph,) = given
     np.testing.assert_array_equal(graph, graph.T)

@@ -56,13 +56,16 @@ class Grid:
         plan = fronts.make_plan(
             self.tree, self.mesh, self.is_free, *self.both, assembled is None, Threads()
         )
-        rows = Rows()
+        rows, matrices = Rows(), self.matrices
         if assembled is not None:
             sparse = scipy.sparse.csr_array(assembled)
             rows = Rows(Csr(sparse.indptr, sparse.indices, sparse.data))
+            is_kept = np.isin(self.dofs // 2, self.both[0].entries)
+            are_kept = np.triu(is_kept[:, :, None] & is_kept[:, None])
+            matrices = ElementMatrices(offsets_of(are_kept.sum(axis=(1, 2))), self.cells[are_kept])
         length, sizes = len(self.kept) * (len(self.kept) + 1) // 2, np.empty(2, int)
         operator = multifrontal.Operator(
-            self.mesh, self.matrices, rows, np.empty(0), np.zeros(2 * len(self.kept))
+            self.mesh, matrices, rows, np.empty(0), np.zeros(2 * len(self.kept))
         )
         results = multifrontal.Results(
             Blocks.of(plan.factor_offsets[-1], False),
@@ -73,7 +76,9 @@ class Grid:
         coupling = multifrontal.Coupling(
             np.zeros((len(plan.fronts), 2), np.int32), np.empty(10**5, np.uint32), np.empty(10**5)
         )
-        scratch = multifrontal.Scratch.of(plan, self.size, 8)
+        scratch = multifrontal.Scratch.of(
+            plan, self.size, 8, workspace(multifrontal.room_for_fronts(plan))
+        )
         outcome = multifrontal.eliminate_groups(
             plan, operator, np.arange(2), results, coupling, sizes, scratch
         )

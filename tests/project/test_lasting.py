@@ -89,12 +89,13 @@ print(support.dolfinx_bddc.__file__)
 
     script = """
 import numpy, dolfinx_bddc._fem.cells as cells
-cells._find_touching(numpy.zeros((1, 1), "i4"), *numpy.ones((2, 1), bool))
+nodes, counts = numpy.zeros((1, 1), "i4"), numpy.zeros((1, 2), "i4")
+cells._select(nodes, numpy.ones(1, "u1"), numpy.zeros(1, int), counts)
 """
     one_kernel = "-c", script
     assert "compiling" not in launch(*one_kernel, **cache).stderr
     assert "compiling" in launch(*one_kernel, NUMBA_CPU_NAME="generic", **cache).stderr
-    for kernel in (tmp_path / "cache").rglob("*touching*"):
+    for kernel in (tmp_path / "cache").rglob("*_select*"):
         kernel.write_bytes(kernel.read_bytes()[:100])
     repaired = launch(*one_kernel, **cache)
     assert repaired.returncode == 0
