@@ -1,5 +1,6 @@
 """Storage for results whose sizes turn up as the work goes on, and giving memory back."""
 
+import contextlib
 import ctypes
 import functools
 import mmap
@@ -9,6 +10,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from .arrays import Count, Flags, Ints, offsets_of
 
+_HUGE_PAGE = 1 << 21
 _SLACK = 1.15
 """How much more than its rows an arena may fill."""
 
@@ -56,7 +58,7 @@ class Arena:
         return int(self.sizes.sum()) * self.values.itemsize
 
     def _allocate(self, room: float | Count, dtype: DTypeLike) -> None:
-        self.padded = np.zeros(int(room) + 2 * self._margin, dtype)
+        self.padded = zeros(int(room) + 2 * self._margin, dtype)
         self.values = self.padded[self._margin :][: int(room)]
 
     def _compact(self) -> None:
@@ -70,6 +72,22 @@ class Arena:
                 : new[stop] - new[first]
             ]
         self.starts[rows], self._end = new[:-1], new[-1]
+
+
+def zeros(size: Count, dtype: DTypeLike = float) -> NDArray:
+    """Only the part that is used costs memory. NumPy's may be recycled, and then cleared whole."""
+    length = int(size) * np.dtype(dtype).itemsize
+    if length < _HUGE_PAGE // 2:
+        return np.zeros(size, dtype)
+    try:
+        pages = mmap.mmap(-1, length + _HUGE_PAGE, mmap.MAP_PRIVATE)
+    except OSError as error:
+        raise MemoryError(f"Unable to allocate {length / 1e9:.1f} GB.") from error
+    if length > 2 * _HUGE_PAGE:
+        with contextlib.suppress(AttributeError, OSError):
+            pages.madvise(mmap.MADV_HUGEPAGE)
+    skipped = -np.frombuffer(pages, np.uint8).ctypes.data % _HUGE_PAGE
+    return np.frombuffer(pages, dtype, int(size), skipped)
 
 
 def discard(values: NDArray) -> None:

@@ -15,8 +15,6 @@ T = TypeVar("T")
 
 _LEAST_WORK = 200_000
 """Entries of memory that a part must touch, to be worth waking a thread for."""
-_PARTS_EACH = 3
-"""More parts than threads even out their loads."""
 
 _helpers = functools.cache(lambda count: ThreadPoolExecutor(count, "dolfinx_bddc"))
 os.register_at_fork(after_in_child=_helpers.cache_clear)
@@ -35,11 +33,16 @@ class Threads(NamedTuple):
         self, task: Callable[[Ints, Any], T], items: Ints, work: Count, scratch: list
     ) -> list[T]:
         """Call `task(part, scratch)` on consecutive parts of `items`, and list the results."""
-        count = min(_PARTS_EACH * self.number, int(work // _LEAST_WORK), len(items))
-        if self.number == 1 or count < 2:
+        most = min(int(work // _LEAST_WORK), len(items))
+        if self.number == 1 or most < 2:
             return [task(items, scratch[0])]
-        busy = min(self.number, count)
-        parts, turns = np.array_split(items, count - count % busy), itertools.count()
+        busy, turns = min(self.number, most), itertools.count()
+        # The parts shrink, so that the threads end at about the same time.
+        parts, least = [], max(len(items) // min(most, 16 * busy), 1)
+        while len(items):
+            size = max(int(0.7 * len(items) / busy), least)
+            parts += [items[i * size :][:size] for i in range(busy) if i * size < len(items)]
+            items = items[busy * size :]
         results: list[Any] = [None] * len(parts)
 
         def work_off(own: Any) -> None:
@@ -54,3 +57,18 @@ class Threads(NamedTuple):
         while helping:
             helping.pop().result()
         return results
+
+    def map_spans(
+        self,
+        task: Callable[[tuple[int, int], Any], T],
+        count: int,
+        work: Count,
+        scratch: list | None = None,
+    ) -> list[T]:
+        """The same for `range(count)`, whose parts are given by their start and stop."""
+        return self.map(
+            lambda part, own: task((int(part[0]) << 10, min(int(part[-1]) + 1 << 10, count)), own),
+            np.arange((count >> 10) + 1),
+            work,
+            scratch or [None] * self.number,
+        )

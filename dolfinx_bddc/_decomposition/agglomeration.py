@@ -9,6 +9,7 @@ from .._core.elements import Elements
 from .._core.phases import Team
 from .._core.ranks import anywhere, collectively
 from .._core.routes import Route
+from .._core.threads import Threads
 from .grouping import Grouping, from_labels, from_partition, route_by_count, route_by_label
 from .partition import GraphPartitioner, partition
 from .topology import Topology
@@ -87,4 +88,4 @@ class Agglomeration:
             parts = partition(
                 boxes, moved.contacts(), moved.dimension, ratio, self._partition_graph
             )
-        return Step(route, boxes, from_partition(comm, parts, boxes))
+        return Step(route, boxes, from_partition(comm, parts, boxes, Threads()))

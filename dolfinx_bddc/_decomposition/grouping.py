@@ -9,6 +9,7 @@ import numpy as np
 from .._core.arrays import Boxes, Indices, Ints, group
 from .._core.ranks import before
 from .._core.routes import Route
+from .._core.threads import Threads
 from .._linalg.boxes import enclose
 
 
@@ -19,7 +20,7 @@ class Grouping(NamedTuple):
     """One row for each subdomain: its global label, then those given for the levels above."""
 
 
-def from_partition(comm: MPI.Intracomm, parts: Indices, boxes: Boxes) -> Grouping:
+def from_partition(comm: MPI.Intracomm, parts: Indices, boxes: Boxes, threads: Threads) -> Grouping:
     """Label the subdomains that each rank made on its own, slab by slab.
 
     In that order a set-up is soon done with each one's neighbours, and can forget its matrix.
@@ -28,7 +29,7 @@ def from_partition(comm: MPI.Intracomm, parts: Indices, boxes: Boxes) -> Groupin
     labels = before(comm, count) + np.arange(count)[:, None]
     if count == 0:
         return Grouping(parts, labels)
-    low, high = np.split(enclose(group(parts, count), boxes), 2, axis=1)
+    low, high = np.split(enclose(group(parts, count), boxes, threads), 2, axis=1)
     widths = np.maximum(np.median(high - low, axis=0), 1e-30)
     places = ((low + high) / 2 - low.min(axis=0)) / widths
     order = np.lexsort(

@@ -130,6 +130,10 @@ class Interface:
     def sharer_counts(self) -> Ints:
         return np.diff(self.layout.side_offsets)
 
+    @cached_property
+    def _last_dof(self) -> int:
+        return int(self.dofs.max(initial=-1))
+
     def owned_pairs(self) -> tuple[Ints, Ints]:
         """This rank's edges or faces that have unknowns and just two sharers, and those two."""
         is_pair = (self.sharer_counts == 2) & ~self.layout.is_corner & (self.sizes > 0)
@@ -166,13 +170,15 @@ class Interface:
 
     def restrict(self, vector: Floats) -> Floats:
         """The interface's entries of a vector by dof. Ghosts that it lacks count as 0."""
+        if len(vector) > self._last_dof:
+            return vector.take(self.dofs)
         if len(vector) == 0:
             return np.zeros(len(self.dofs))
         return np.where(self.dofs < len(vector), vector.take(self.dofs, mode="clip"), 0.0)
 
     def insert(self, values: NDArray, vector: NDArray) -> None:
         """The reverse of `restrict`."""
-        is_there = self.dofs < len(vector)
+        is_there = slice(None) if len(vector) > self._last_dof else self.dofs < len(vector)
         vector[self.dofs[is_there]] = values[is_there]
 
 

@@ -44,7 +44,8 @@ class Topology:
         with team.turn("Ordering", number), collectively(elements.comm):
             members = group(grouping.subdomain_of, len(grouping.labels))
             leaf = _LEAF_UNKNOWNS * len(elements) / max(len(elements.is_free), 1)
-            tree, boxes = bisect(boxes, members, leaf, False, team.threads), enclose(members, boxes)
+            tree = bisect(boxes, members, leaf, False, team.threads)
+            boxes = enclose(members, boxes, team.threads)
         laid_out = _lay_out(
             number, elements, grouping, tree, np.empty(0, np.int64), number == 1, team
         )

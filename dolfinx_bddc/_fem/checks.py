@@ -12,7 +12,7 @@ import numpy as np
 from .._core.arrays import Flags, Floats, Ints
 from .._core.errors import BDDCError, NumericalError, free_motions_error, not_definite_error
 from .._core.matrices import Rows
-from .._core.ranks import collectively
+from .._core.ranks import collectively, total
 from .space import Space
 
 _MISMATCH = 1e-9
@@ -27,6 +27,9 @@ class Matrix(Protocol):
     rows: Rows
 
     def diagonal(self) -> Floats: ...
+
+    def multiply_halves(self, x: Floats) -> tuple[Floats, Floats]:
+        """(U + L) x and (U − L) x, with U above the diagonal and L below it."""
 
     def multiply(self, x: Floats, transposed: bool = False) -> Floats: ...
 
@@ -44,7 +47,7 @@ class Comparison(NamedTuple):
 class Probe:
     """A random vector, and its product with the off-diagonal part of a matrix.
 
-    Each entry is about the reciprocal root of the diagonal, so it also makes a product's relative.
+    Its entries are about the reciprocal roots of the diagonal, so they also scale an error.
     """
 
     def __init__(self, space: Space, matrix: Matrix) -> None:
@@ -54,26 +57,33 @@ class Probe:
             if not 0 < self._x.min(initial=1) <= self._x.max(initial=1) < np.inf:
                 self._x[~np.isfinite(self._x) | (self._x == 0)] = 1.0
             np.sqrt(self._x, out=self._x)
-            np.divide(space.random() + 1, self._x, out=self._x)
-            self._coupled = matrix.multiply(self._x)
+            noise = space.random()
+            noise += np.copysign(0.5, noise)
+            np.divide(noise, self._x, out=self._x)
+            del noise
+            self._coupled, skew = matrix.multiply_halves(self._x)
             self._check_finite()
-            asymmetry = matrix.multiply(self._x, transposed=True)
-            asymmetry -= self._coupled
-            asymmetry *= self._x
-            self._error = np.abs(asymmetry, out=asymmetry).max(initial=0.0)
-            self._check_symmetric(asymmetry)
-            self._coupled -= np.multiply(self.diagonal, self._x, out=asymmetry)
+            self._error = 0.0
+            # xᵀ(U − L)x is 0 for a symmetric matrix, but for a few roundings in each row.
+            skew, rows = total(
+                space.comm, np.array([np.multiply(skew, self._x, out=skew).sum(), len(skew)])
+            )
+            if not abs(skew) < 2e-15 * np.sqrt(rows):
+                self._check_symmetric(matrix)
         self._check_diagonal()
 
     def _check_finite(self) -> None:
         with collectively(self._space.comm):
-            if not (is_finite := np.isfinite(self._coupled)).all():
+            if not (is_finite := np.isfinite(self._coupled) & np.isfinite(self.diagonal)).all():
                 raise NumericalError(
                     f"The matrix is not finite {self._space.locate(is_finite.argmin())}. Look for "
                     "NaN or infinite material values, or an inverted cell."
                 )
 
-    def _check_symmetric(self, asymmetry: Floats) -> None:
+    def _check_symmetric(self, matrix: Matrix) -> None:
+        asymmetry = matrix.multiply(self._x, transposed=True) - matrix.multiply(self._x)
+        asymmetry = np.abs(asymmetry * self._x)
+        self._error = asymmetry.max(initial=0.0)
         with collectively(self._space.comm):
             if self._error > _MISMATCH:
                 also = " It is not positive definite either." if self.diagonal.min() <= 0 else ""
@@ -102,7 +112,7 @@ class Probe:
 
     def uncoupled_rows(self) -> Ints:
         """Those that look clamped."""
-        return np.flatnonzero(np.abs(self._coupled * self._x) < 2e-15)
+        return np.flatnonzero(self._coupled == 0)
 
     def vector(self, is_free: Flags) -> Floats:
         """The local one that the cells are to multiply."""
@@ -117,7 +127,7 @@ class Probe:
         space, comm = self._space, self._space.comm
         rows = np.flatnonzero(is_covered | ~is_free[: space.owned])
         expected = np.where(is_free[rows], product[rows] - diagonal[rows] * self._x[rows], 0.0)
-        errors = np.nan_to_num(np.abs(self._coupled[rows] - expected) * self._x[rows], nan=np.inf)
+        errors = np.nan_to_num(np.abs((self._coupled[rows] - expected) * self._x[rows]), nan=np.inf)
         worst, rank = comm.allreduce((errors.max(initial=self._error), comm.rank), MPI.MAXLOC)
         place = None
         if worst > _MISMATCH:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from .._core.arrays import Boxes, Flags, Floats, Incidence, Indices, Ints, Ragged
 from .._core.elements import Elements, Nodes
 from .._core.ranks import collectively
+from .._core.threads import Threads
 from .._linalg.boxes import enclose
 from .facets import Facets, find_facets
 from .ownership import Adoption, Ownership
@@ -164,13 +165,16 @@ class Space:
         self.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MIN)
         result: NDArray = np.empty(points.shape, dtype)
         for axis in range(3):
-            result[:, axis] = (points[:, axis] - extremes[0, axis]) / -extremes.sum(axis=0).min()
+            np.subtract(
+                points[:, axis], extremes[0, axis], out=result[:, axis], casting="same_kind"
+            )
+        result /= -extremes.sum(axis=0).min()
         return result
 
-    def boxes(self) -> Boxes:
+    def boxes(self, threads: Threads) -> Boxes:
         """Around each cell, in units for which single precision suffices."""
         corners = Ragged.of_table(cell_points(self.mesh.geometry)[: self.cell_count])
-        return enclose(corners, self._relative(self.mesh.geometry.x, np.float32))
+        return enclose(corners, self._relative(self.mesh.geometry.x, np.float32), threads)
 
 
 def _scalar_parts(space: Any) -> list[Any]:

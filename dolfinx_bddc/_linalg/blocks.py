@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.arrays import Floats, Ints
+from .._core.memory import zeros
 from .jit import inline, routine
 from .panels import add_factor_rows, add_rows, dot_factor_rows, dot_rows, store_inverse
 from .pointers import Pointer, after
@@ -33,7 +34,7 @@ class Blocks(NamedTuple):
 
     @classmethod
     def of(cls, entries: int, is_single: bool) -> "Blocks":
-        return cls.over(np.zeros(entries + 2 * MARGIN, precision(is_single)))
+        return cls.over(zeros(entries + 2 * MARGIN, precision(is_single)))
 
     @classmethod
     def over(cls, padded: np.ndarray) -> "Blocks":

@@ -3,25 +3,30 @@
 import numpy as np
 
 from .._core.arrays import Boxes, Ragged
+from .._core.threads import Threads
 from .jit import kernel
 from .views import at
 
 
-def enclose(members: Ragged, corners: np.ndarray) -> Boxes:
+def enclose(members: Ragged, corners: np.ndarray, threads: Threads) -> Boxes:
     """The box around each row of members, which are rows of `corners`: points or boxes."""
     boxes = np.empty((len(members.offsets) - 1, 6), np.float32)
-    _enclose(members, corners, corners.shape[1] - 3, boxes)
+    threads.map_spans(
+        lambda span, _: _enclose(members, corners, span, boxes),
+        len(boxes),
+        3 * len(members.entries),
+    )
     return boxes
 
 
 @kernel
-def _enclose(members: Ragged, corners: np.ndarray, high_column: int, boxes: Boxes) -> None:
-    for row in range(len(boxes)):
+def _enclose(members: Ragged, corners: np.ndarray, span: tuple[int, int], boxes: Boxes) -> None:
+    for row in range(*span):
         x0 = y0 = z0 = np.float32(np.inf)
         x1 = y1 = z1 = np.float32(-np.inf)
         for i in range(members.offsets[row], members.offsets[row + 1]):
             low = at(corners, members.entries[i], 0)
-            high = at(corners, members.entries[i], high_column)
+            high = at(corners, members.entries[i], corners.shape[1] - 3)
             x0, y0, z0 = min(x0, low[0]), min(y0, low[1]), min(z0, low[2])
             x1, y1, z1 = max(x1, high[0]), max(y1, high[1]), max(z1, high[2])
         box = at(boxes, row, 0)

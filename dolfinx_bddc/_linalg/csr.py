@@ -4,8 +4,8 @@ import numpy as np
 
 from .._core.arrays import Floats, Indices, Ints
 from .._core.matrices import Csr
-from .jit import kernel
-from .pointers import prefetch
+from .jit import inline, kernel
+from .pointers import Pointer, prefetch
 from .views import at
 
 
@@ -28,10 +28,59 @@ def add_products(csr: Csr, rows: Ints, x: Floats, y: Floats) -> None:
             6,
         ):
             prefetch(at(x, columns[k]))
-        product = 0.0
-        for k in range(offsets[row], offsets[row + 1]):
-            product += values[k] * known[columns[k]]
-        y[row] += product
+        y[row] += _product(columns, values, offsets[row], offsets[row + 1], known)
+
+
+@inline
+def _product(columns: Pointer, values: Pointer, start: int, stop: int, x: Pointer) -> float:
+    """In two sums, so that neither waits as long."""
+    even = odd = 0.0
+    for k in range(start, stop - 1, 2):
+        even += values[k] * x[columns[k]]
+        odd += values[k + 1] * x[columns[k + 1]]
+    return even + odd + (values[stop - 1] * x[columns[stop - 1]] if stop - start & 1 else 0.0)
+
+
+@inline
+def _find(csr: Csr, row: int, column: int, guess: int) -> int:
+    """Where a row's entries from a column on start, about `guess` in. They ascend."""
+    start, stop, columns = at(csr.offsets, row)[0], at(csr.offsets, row)[1], at(csr.columns, 0)
+    place = min(start + guess, stop)
+    while place > start and columns[place - 1] >= column:
+        place -= 1
+    while place < stop and columns[place] < column:
+        place += 1
+    return place
+
+
+@kernel
+def find_diagonal(csr: Csr, span: tuple[int, int], diagonal: Floats) -> None:
+    for row in range(*span):
+        soon = at(csr.offsets, min(row + 32, span[1] - 1))
+        prefetch(at(csr.columns, soon[0] + soon[1] >> 1))
+        prefetch(at(csr.values, soon[0] + soon[1] >> 1))
+        k = _find(csr, row, row, csr.offsets[row + 1] - csr.offsets[row] >> 1)
+        is_there = k < csr.offsets[row + 1] and csr.columns[k] == row
+        diagonal[row] = csr.values[k] if is_there else 0.0
+
+
+@kernel
+def add_halves(
+    csr: Csr, first_upper: int, x: Floats, span: tuple[int, int], sums: Floats, differences: Floats
+) -> None:
+    """Add (U + L) x and (U − L) x, with U above the diagonal and L below it.
+
+    U starts at the column `first_upper` in a block off the diagonal. In one on it, that is -1.
+    """
+    columns, values, known = at(csr.columns, 0), at(csr.values, 0), at(x, 0)
+    for row in range(*span):
+        start, stop = csr.offsets[row], csr.offsets[row + 1]
+        middle = _find(csr, row, row if first_upper < 0 else first_upper, stop - start >> 1)
+        lower = _product(columns, values, start, middle, known)
+        middle += first_upper < 0 and middle < stop and columns[middle] == row
+        upper = _product(columns, values, middle, stop, known)
+        sums[row] += upper + lower
+        differences[row] += upper - lower
 
 
 @kernel

@@ -28,6 +28,17 @@ class Vectors(NamedTuple):
     """f_K. It is only found where u_K is 0."""
 
 
+class _Ahead(NamedTuple):
+    """This group's part of the solution, and the next group's data."""
+
+    solution: Pointer
+    dofs: Pointer
+    dof_count: int
+    places: Pointer
+    values: Pointer
+    given: Pointer
+
+
 def scratch_size(plan: Plan) -> int:
     roots = plan.fronts[plan.first_fronts[1:] - 1]
     return int((roots["vector"] + roots["pivots"] + roots["stored"]).max(initial=0)) + 2 * PADDING
@@ -51,10 +62,19 @@ def _climb(fronts: np.ndarray, subsets: Pointer, factor: Blocks, start: int, x: 
 
 
 @routine
-def _descend(fronts: np.ndarray, subsets: Pointer, factor: Blocks, start: int, x: Pointer) -> None:
-    """x = U⁻¹ x."""
+def _descend(
+    fronts: np.ndarray, subsets: Pointer, factor: Blocks, start: int, x: Pointer, ahead: _Ahead
+) -> None:
+    """x = U⁻¹ x. The factor is cached by now, so memory is free to fetch what comes next."""
     for place in range(len(fronts) - 1, -1, -1):
-        f = fronts[place].by_depth
+        f, turn = fronts[place].by_depth, len(fronts) - 1 - place
+        for i in range(fronts[f].first, fronts[f].first + fronts[f].pivots, 2):
+            prefetch(after(ahead.solution, ahead.dofs[i]))
+        prefetch(after(ahead.dofs, ahead.dof_count + 8 * turn))
+        prefetch(after(ahead.places, 16 * turn))
+        prefetch(after(ahead.values, 16 * turn))
+        prefetch(after(ahead.values, 16 * turn + 8))
+        prefetch(after(ahead.given, 4 * turn))
         backward(
             factor,
             start + fronts[f].factor,
@@ -121,7 +141,9 @@ def solve_groups(
         else:
             fill(stored, 0.0, kept)
         if wants_solution or not stored:
-            _descend(fronts, subsets, factor, start, x)
+            count, entries = root.first + root.pivots, spans[2 * len(fronts) - 1]
+            following = after(places, entries), after(values, entries), after(given, root.border)
+            _descend(fronts, subsets, factor, start, x, _Ahead(solution, dofs, count, *following))
         for f in range(len(fronts)):
             own, own_dofs = after(x, fronts[f].vector), after(dofs, fronts[f].first)
             for i in range(fronts[f].pivots if wants_solution else 0):

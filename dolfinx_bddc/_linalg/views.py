@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import numpy as np
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 from .._core.arrays import Count, Floats
+from .._core.memory import zeros
 from .pointers import (
     FLOAT,
     INTEGER,
@@ -120,5 +120,5 @@ def room_for(matrices: int, order: int) -> int:
 
 def workspace(size: Count) -> Floats:
     """Zeros that start at a cache line. Only the part that is used costs memory."""
-    storage = np.zeros(size + _MARGIN)
+    storage = zeros(size + _MARGIN)
     return storage[-storage.ctypes.data // 8 % 8 :]

@@ -40,13 +40,12 @@ class Changes:
     def checksums(self, rows: Rows) -> Ints:
         """A hash for each bin."""
 
-        def add(part: Ints, sums: Ints) -> None:
-            span = int(part[0]) << 12, min(int(part[-1]) + 1 << 12, len(self._bins))
+        def add(span: tuple[int, int], sums: Ints) -> None:
             for csr in (rows.own, rows.foreign)[: 1 + (len(rows.foreign.offsets) > 0)]:
                 add_checksums(csr.offsets, csr.values.view(np.uint64), self._bins, span, sums)
 
         sums = self._threads.scratch(lambda: np.zeros(self._bin_count, np.uint64))
-        self._threads.map(add, np.arange((len(self._bins) >> 12) + 1), len(rows.own.values), sums)
+        self._threads.map_spans(add, len(self._bins), len(rows.own.values), sums)
         return np.sum(sums, axis=0)
 
     def is_any(self, checksums: Ints) -> bool:

@@ -36,7 +36,7 @@ class Decomposition:
     def finest(self, is_free: Flags) -> Topology:
         space, settings = self.space, self.settings
         with self.team.phase("Partition", 1):
-            (elements, contacts), boxes = space.elements(is_free), space.boxes()
+            (elements, contacts), boxes = space.elements(is_free), space.boxes(self.team.threads)
             if self._grouping is None:
                 cells, dofs = total(space.comm, np.array([len(elements), space.owned]))
                 size = max(settings.subdomain_size * cells / dofs, 1)
@@ -44,6 +44,8 @@ class Decomposition:
                     parts = partition(
                         boxes, contacts, elements.dimension, size, settings.partition_graph
                     )
-                self._grouping = grouping.from_partition(space.comm, parts, boxes)
+                self._grouping = grouping.from_partition(
+                    space.comm, parts, boxes, self.team.threads
+                )
             del contacts
         return Topology.of(1, elements, boxes, self._grouping, self.team)

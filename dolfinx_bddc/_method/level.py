@@ -5,7 +5,7 @@ import numpy as np
 from .._core.arrays import Floats, Ints
 from .._core.elements import Elements
 from .._core.matrices import Stiffness
-from .._core.memory import discard
+from .._core.memory import discard, zeros
 from .._core.phases import Team
 from .._core.ranks import anywhere, collectively
 from .._decomposition.topology import Topology
@@ -54,7 +54,7 @@ class Level:
         plan = schedule(interface, renewal, sizes, team.threads.number)
         self._forget(renewal)
         with collectively(interface.comm):
-            pool = np.empty(plan.pool_size + 8)
+            pool = zeros(plan.pool_size + 8)
         records = Records(
             renewal.globs, interface.anchors, anchored_sizes(interface), plan.record_starts, pool
         )

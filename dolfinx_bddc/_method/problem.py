@@ -23,7 +23,7 @@ class Space(Protocol):
     def elements(self, is_free: Flags) -> tuple[Elements, Incidence]:
         """The cells, and how they touch."""
 
-    def boxes(self) -> Boxes: ...
+    def boxes(self, threads: Threads) -> Boxes: ...
 
     def spread(self, owned: NDArray) -> NDArray:
         """A local vector whose ghosts equal their owners."""

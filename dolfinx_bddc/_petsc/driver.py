@@ -44,7 +44,7 @@ class Driver:
         if anywhere(space.comm, not is_same):
             self._preconditioner = None  # Its memory is free before the next one needs any.
             self._preconditioner = Preconditioner(self._decomposition, is_free)
-        with Matrix(matrix, space) as opened:
+        with Matrix(matrix, space, self._decomposition.team.threads) as opened:
             system = System(space, source.form, opened, is_free)
             self.preconditioner.update(system, null_space(space, operator, matrix))
 

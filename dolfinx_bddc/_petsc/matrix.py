@@ -15,7 +15,7 @@ from .._core.matrices import Csr, Rows
 from .._core.routes import Route
 from .._core.threads import Threads
 from .._fem.space import Space
-from .._linalg.csr import add_products
+from .._linalg.csr import add_halves, add_products, find_diagonal
 from .._method.motions import NullSpace
 
 _BY_ROWS = "seqaij", "mpiaij"
@@ -72,8 +72,8 @@ def _lend(matrix: PETSc.Mat, method: Callable[..., object], *inputs: Floats) -> 
 class Matrix:
     """A context in which to read an assembled matrix, in the layout of a space's owned dofs."""
 
-    def __init__(self, matrix: PETSc.Mat, space: Space) -> None:
-        self._matrix, self._space = matrix, space
+    def __init__(self, matrix: PETSc.Mat, space: Space, threads: Threads) -> None:
+        self._matrix, self._space, self._threads = matrix, space, threads
         self.rows, self._exit = Rows(), ExitStack()
 
     def __enter__(self) -> "Matrix":
@@ -102,12 +102,41 @@ class Matrix:
         self._exit.close()
 
     def diagonal(self) -> Floats:
-        return _lend(self._matrix, self._matrix.getDiagonal)
+        own, diagonal = self.rows.own, np.empty(self._space.owned)
+        self._threads.map_spans(
+            lambda span, _: find_diagonal(own, span, diagonal), len(diagonal), len(own.values)
+        )
+        return diagonal
+
+    def multiply_halves(self, x: Floats) -> tuple[Floats, Floats]:
+        columns, results = _blocks(self._matrix)[1], (np.zeros(len(x)), np.zeros(len(x)))
+        theirs = _ForeignColumns(self._matrix, self._space, columns).of(x)
+        first_upper = np.searchsorted(columns, self._matrix.getOwnershipRange()[0])
+
+        def add(span: tuple[int, int], _: None) -> None:
+            add_halves(self.rows.own, -1, x, span, *results)
+            if len(columns):
+                add_halves(self.rows.foreign, first_upper, theirs, span, *results)
+
+        self._threads.map_spans(add, len(x), len(self.rows.own.values))
+        return results
 
     def multiply(self, x: Floats, transposed: bool = False) -> Floats:
         return _lend(
             self._matrix, self._matrix.multTranspose if transposed else self._matrix.mult, x
         )
+
+
+class _ForeignColumns:
+    """The way to a vector's entries in some columns that other ranks own."""
+
+    def __init__(self, matrix: PETSc.Mat, space: Space, columns: Ints) -> None:
+        starts = matrix.getOwnershipRanges()
+        self._route = Route.to(space.comm, np.searchsorted(starts, columns, side="right") - 1)
+        self._asked = self._route.send(columns) - starts[space.comm.rank]
+
+    def of(self, x: Floats) -> Floats:
+        return self._route.back(x[self._asked])
 
 
 class RowProducts:
@@ -118,17 +147,13 @@ class RowProducts:
         self._handles, columns = (
             _blocks(matrix) if matrix.getType() in _BY_ROWS else ([], np.empty(0, int))
         )
-        starts = matrix.getOwnershipRanges()
-        self._route = Route.to(space.comm, np.searchsorted(starts, columns, side="right") - 1)
-        self._asked = self._route.send(columns) - starts[space.comm.rank]
+        self._foreign = _ForeignColumns(matrix, space, columns)
 
     def add(self, rows: Ints, x: Floats, y: Floats) -> None:
         """`y[rows] += A[rows] @ x`."""
         if not self._handles:
             y[rows] += _lend(self._matrix, self._matrix.mult, x)[rows]
-        for handle, known in zip(
-            self._handles, (x, self._route.back(x[self._asked])), strict=False
-        ):
+        for handle, known in zip(self._handles, (x, self._foreign.of(x)), strict=False):
             with _borrowed(handle) as csr:
                 work = len(rows) * len(csr.values) // len(csr.offsets)
                 self._threads.map(

@@ -39,7 +39,7 @@ class Grid:
         points = np.column_stack(
             [*np.divmod(np.arange((n + 1) ** 2), n + 1), np.zeros((n + 1) ** 2)]
         )
-        around = boxes.enclose(self.mesh.element_nodes, points.astype(np.float32))
+        around = boxes.enclose(self.mesh.element_nodes, points.astype(np.float32), Threads())
         self.tree = bisection.bisect(around, group(self.labels, 2), 3, False, Threads())
         self.both = [Ragged.of_table(np.array([listed, listed])) for listed in (shared, self.kept)]
 
