@@ -1,16 +1,18 @@
 """Storage for results whose sizes turn up as the work goes on, and giving memory back."""
 
-import contextlib
 import ctypes
 import functools
 import mmap
+import sys
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from .arrays import Count, Flags, Ints, offsets_of
 
-_HUGE_PAGE = 1 << 21
+_SMALL, _VAST = 1 << 20, 1 << 29
+_POPULATE = 23
+"""`MADV_POPULATE_WRITE`."""
 _SLACK = 1.15
 """How much more than its rows an arena may fill."""
 
@@ -49,8 +51,13 @@ class Arena:
         self._end += offsets[-1]
         return self.values[self._end - offsets[-1] : self._end]
 
+    def claim(self, rows: Ints) -> None:
+        """The pages of rows that were reserved in turn."""
+        if len(rows):
+            claim(self.values[self.starts[rows[0]] :][: self.sizes[rows].sum()])
+
     def put(self, rows: Ints, sizes: Ints, values: NDArray) -> None:
-        room = self.reserve(rows, sizes)
+        room = claim(self.reserve(rows, sizes))
         room[:] = values[: len(room)]
 
     @property
@@ -75,27 +82,38 @@ class Arena:
 
 
 def zeros(size: Count, dtype: DTypeLike = float) -> NDArray:
-    """Only the part that is used costs memory. NumPy's may be recycled, and then cleared whole."""
+    """Only the part that is used costs memory. NumPy's may be recycled, and then cleared whole.
+
+    Nor does this ask for huge pages, unless it is vast. A virtual machine hands its free ones back
+    to the host, and is then three times as slow to supply them as small ones.
+    """
     length = int(size) * np.dtype(dtype).itemsize
-    if length < _HUGE_PAGE // 2:
+    if not _SMALL <= length < _VAST:
         return np.zeros(size, dtype)
     try:
-        pages = mmap.mmap(-1, length + _HUGE_PAGE, mmap.MAP_PRIVATE)
+        return np.frombuffer(mmap.mmap(-1, length, mmap.MAP_PRIVATE), dtype)
     except OSError as error:
-        raise MemoryError(f"Unable to allocate {length / 1e9:.1f} GB.") from error
-    if length > 2 * _HUGE_PAGE:
-        with contextlib.suppress(AttributeError, OSError):
-            pages.madvise(mmap.MADV_HUGEPAGE)
-    skipped = -np.frombuffer(pages, np.uint8).ctypes.data % _HUGE_PAGE
-    return np.frombuffer(pages, dtype, int(size), skipped)
+        raise MemoryError(f"Unable to allocate {length / 1e6:.0f} MB.") from error
+
+
+def claim(values: NDArray) -> NDArray:
+    """Get the pages of what is about to be filled all at once, at half the cost of one by one."""
+    if sys.platform == "linux":
+        _advise(values, _POPULATE)
+    return values
 
 
 def discard(values: NDArray) -> None:
-    """Give back the whole pages of a part of an array that will not be read again."""
+    """Give back the pages of a part of an array that will not be read again."""
+    _advise(values, mmap.MADV_DONTNEED)
+
+
+def _advise(values: NDArray, advice: int) -> None:
+    """On the pages that lie wholly within. A system that does not know the advice ignores it."""
     start = -(-values.ctypes.data // mmap.PAGESIZE) * mmap.PAGESIZE
     length = (values.ctypes.data + values.nbytes - start) // mmap.PAGESIZE * mmap.PAGESIZE
     if length > 0:
-        _libc().madvise(ctypes.c_void_p(start), ctypes.c_size_t(length), mmap.MADV_DONTNEED)
+        _libc().madvise(ctypes.c_void_p(start), ctypes.c_size_t(length), advice)
 
 
 def trim() -> None:

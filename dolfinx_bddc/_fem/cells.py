@@ -10,6 +10,7 @@ from numba.core import cgutils, types
 
 from .._core.arrays import Floats, Indices, Ints, offsets_of, triangle
 from .._core.matrices import ElementMatrices
+from .._core.memory import claim, zeros
 from .._core.ranks import collectively
 from .._core.threads import Threads
 from .._linalg.jit import inline, kernel
@@ -96,14 +97,14 @@ def evaluate(
         place_of[selection.cells] = np.arange(len(selection.cells))
         task = _Task(
             *(space.mesh.geometry.x, corners, space.cell_nodes, space.block_size),
-            *(selection.marks, x, scale, place_of, starts, *map(np.zeros, starts[-1])),
+            *(selection.marks, x, scale, place_of, starts, *(claim(zeros(n)) for n in starts[-1])),
         )
         for integral in integrals:
             listed = np.flatnonzero(place_of.take(integral.entities[:, 0]) >= 0)
             is_each_once = (np.diff(integral.entities[listed, 0]) > 0).all()
             work = len(listed) * size**2 * is_each_once
             threads.map(functools.partial(_add_part, integral, task), listed, work, scratch)
-        product, diagonal = np.zeros((2, space.size))
+        product, diagonal = claim(zeros(2 * space.size)).reshape(2, -1)
         _add_up(task, product, diagonal)
         matrices = ElementMatrices(np.full(space.cell_count, -1), task.entries)
         matrices.starts[selection.cells] = starts[:-1, 0]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.arrays import Floats, Ints
-from .._core.memory import zeros
+from .._core.memory import claim, zeros
 from .jit import inline, routine
 from .panels import add_factor_rows, add_rows, dot_factor_rows, dot_rows, store_inverse
 from .pointers import Pointer, after
@@ -41,6 +41,10 @@ class Blocks(NamedTuple):
         if padded.dtype == np.float32:
             return cls(padded, np.empty(0))
         return cls(np.empty(0, np.float32), padded)
+
+    def claim(self, start: int, entries: int) -> None:
+        for values in self:
+            claim(values[MARGIN + start :][:entries])
 
     @property
     def nbytes(self) -> int:

@@ -130,6 +130,8 @@ class Elimination:
 
     def _eliminate(self, part: Ints, scratch: multifrontal.Scratch) -> tuple[Ints, Ints, Coupling]:
         interiors, sizes = self._interiors, np.empty_like(part)
+        offsets = interiors.topology.plan.factor_offsets
+        interiors.factor.claim(offsets[part[0]], (offsets[part + 1] - offsets[part]).sum())
         room = interiors.most_couplings[part].sum() + 1
         coupling = Coupling(interiors.spans, np.empty(room, np.uint32), np.empty(room))
         outcome = multifrontal.eliminate_groups(

@@ -109,14 +109,15 @@ class LocalProblems:
         self._coarse.reserve(subdomains, triangle(coarse_sizes))
         inputs = _Inputs(schur, constraints.rows.starts, constraints.rows.values)
         factors, outputs = self._factors(), _Outputs(self.coarse_matrices(), self.is_weak)
-        self._threads.map(
-            lambda part, work: _factor(
-                self._interface.layout, inputs, factors, outputs, part, *work
-            ),
-            subdomains,
-            5 * (self._sizes[subdomains] ** 2).sum(),
-            [(work, np.empty(3 * self._sizes.max(initial=0) + 1, np.int32)) for work in workspaces],
-        )
+
+        def factor_part(part: Ints, work: Floats) -> None:
+            for arena in (self._blocks, self._bases, self._coarse):
+                arena.claim(part)
+            integers = np.empty(3 * self._sizes[part].max(initial=0) + 1, np.int32)
+            _factor(self._interface.layout, inputs, factors, outputs, part, work, integers)
+
+        work = 5 * (self._sizes[subdomains] ** 2).sum()
+        self._threads.map(factor_part, subdomains, work, workspaces)
 
     def coarse_matrices(self) -> ElementMatrices:
         """S_c."""

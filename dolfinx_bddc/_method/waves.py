@@ -115,7 +115,7 @@ def _pack(births: Ints, deaths: Ints, sizes: Ints, count: int) -> tuple[Ints, in
 
 
 def _spent(starts: Ints, stops: Ints, deaths: Ints, count: int) -> list[list[tuple[int, int]]]:
-    """By pieces of a huge page or so. Giving them back makes room for the last factors."""
+    """In pieces of equal size. Giving them back makes room for the last factors."""
     last_use = np.zeros(stops.max(initial=0) // _PIECE + 1, np.int64)
     for life in np.argsort(deaths):
         last_use[starts[life] // _PIECE : stops[life] // _PIECE + 1] = deaths[life]
