@@ -162,11 +162,10 @@ def _split_springs(topology: Topology, stiffness: Stiffness) -> tuple[Floats, Fl
 def _share(topology: Topology, springs: Floats, diagonals: Floats) -> tuple[Floats, Floats]:
     """Each side's part of the interface's springs, and its diagonal, made positive."""
     interface, own = topology.interface, np.abs(diagonals)
-    # A side whose stiffness is zero, or mere rounding, gets a trace of its neighbours'. They keep
-    # theirs: a mechanism of one of them must not get negative energy.
-    least = 1e-12 * (interface.assemble(own) + np.abs(springs))[interface.torn]
-    trace = np.where(own < least, least, 0.0)
-    own += trace
-    shares = springs / np.maximum(interface.assemble(own), 1e-300)
-    added = trace + own * shares[interface.torn]
-    return added, np.maximum(own, own + added)
+    whole = interface.assemble(own)
+    added = own * (springs / np.maximum(whole, 1e-300))[interface.torn]
+    added += (springs * (whole == 0) / interface.assemble(np.ones(len(own))))[interface.torn]
+    # A side whose stiffness is zero, or mere rounding, is measured by its neighbours'. Its motion
+    # then counts as free, like that of any mechanism, and gets a constraint.
+    own, whole = np.maximum(own, own + added), (whole + np.abs(springs))[interface.torn]
+    return added, np.where(own < 1e-12 * whole, whole, own)

@@ -18,7 +18,7 @@ SUSPECT = 2e-15
 HIDDEN_BY_SINGLES = 1e-13
 """Rounding a mode to single precision gives it a tenth of this."""
 _SOFT = 1e-10
-"""The preconditioner may give a free motion a hundredth of this: limp sides get a trace."""
+"""A free motion has far less, whatever the preconditioner has rounded."""
 
 
 def may_be_singular(hierarchy: Hierarchy, diagonal: Floats) -> bool:

@@ -10,6 +10,7 @@ from dolfinx import fem, mesh
 from support import COMM, linear, noise, preconditioner_of, refusal, solves, space_of, square
 
 import dolfinx_bddc
+from dolfinx_bddc._linalg.assembly import assemble
 
 STRUCTURES = {
     "space truss": lambda: shapes.structure(shapes.lattice(8, 3)),
@@ -129,3 +130,17 @@ def test_a_projection_whose_cells_share_nothing(family):
     space, dx = fem.functionspace(domain, element), ufl.dx(degree=2)
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     solves((u * v * dx, ufl.SpatialCoordinate(domain)[0] * v * dx, []), most=1)
+
+
+@shapes.needs_branching
+@pytest.mark.parametrize("size", [20, 30, 50, 60])
+def test_bars_that_give_a_subdomain_no_stiffness_across_them(size):
+    """Those motions must get constraints, or they leave the upper levels all but singular."""
+    problem = solves(STRUCTURES["space truss"](), subdomain_size=size, levels=1)
+    level = preconditioner_of(problem.solver).hierarchy.levels[0]
+    elements = level.coarse_elements()
+    if COMM.size == 1:
+        size = len(elements.is_free)
+        coarse = assemble(elements.element_dofs(), level.local.coarse_matrices(), size).toarray()
+        roots = np.sqrt(coarse.diagonal())
+        assert np.linalg.eigvalsh(coarse / roots / roots[:, None])[0] > 1e-6
