@@ -42,12 +42,14 @@ def _find_cut(contacts: Incidence, labels: Indices, near: Indices, far: Indices)
 
 
 @kernel
-def smooth(contacts: Incidence, labels: Indices, elements: Indices, around: Indices) -> None:
+def smooth(contacts: Incidence, labels: Indices, elements: Indices, around: Indices) -> int:
     """Move each of `elements` to the part that it touches most, which files teeth off the cuts.
 
-    `around` is room for the labels of as many of its neighbours as are to count.
+    `around` is room for the labels of as many of its neighbours as are to count. Return how
+    many moves were made.
     """
     (offsets, facets), (starts, others) = contacts.facets, contacts.elements
+    moves = 0
     for element in elements:
         count = 0
         for facet in facets[offsets[element] : offsets[element + 1]]:
@@ -58,6 +60,8 @@ def smooth(contacts: Incidence, labels: Indices, elements: Indices, around: Indi
         for label in around[: count if 2 * most < count else 0]:
             if _occurrences(at(around, 0), count, label) > most:
                 most, labels[element] = _occurrences(at(around, 0), count, label), label
+                moves += 1
+    return moves
 
 
 @inline

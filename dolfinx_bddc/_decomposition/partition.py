@@ -76,7 +76,10 @@ def _repair(contacts: Incidence, labels: Indices, size: float) -> tuple[Indices,
     """Smooth the cuts, split parts into connected pieces, and merge fragments. Count the cut."""
     if size >= _TOOTHED:
         near = np.sort(graphs.cut(contacts, labels)[0])
-        graphs.smooth(contacts, labels, np.tile(near, 2), np.empty(256, np.int32))
+        near = near[np.diff(near, prepend=-1) > 0]
+        for _ in range(2):
+            if not graphs.smooth(contacts, labels, near, np.empty(256, np.int32)):
+                break
     pieces = np.empty_like(labels)
     graphs.label_pieces(contacts, labels, pieces)
     near, far = graphs.cut(contacts, pieces)

@@ -7,7 +7,7 @@ import numpy as np
 from .._core.arrays import Boxes, Floats, Indices, Ints, Ragged
 from .._core.threads import Threads
 from .jit import inline, kernel, routine
-from .pointers import Pointer
+from .pointers import Pointer, prefetch
 from .views import at
 
 _BINS = 2048
@@ -144,6 +144,7 @@ def _bisect(
     for g in range(len(groups) - 2, -1, -1):
         order = tree.order[groups[g] : groups[g + 1]]
         for e, element in enumerate(order):
+            prefetch(at(boxes, order[min(e + 24, len(order) - 1)], 0))
             b, centres.view(np.int32)[e, 3] = at(boxes, element, 0), element
             for axis in range(3):
                 at(centres, e, 0)[axis] = 0.5 * (b[axis] + b[axis + 3])

@@ -5,6 +5,7 @@ import numpy as np
 from .._core.arrays import Boxes, Ragged
 from .._core.threads import Threads
 from .jit import kernel
+from .pointers import prefetch
 from .views import at
 
 
@@ -25,6 +26,7 @@ def _enclose(members: Ragged, corners: np.ndarray, span: tuple[int, int], boxes:
         x0 = y0 = z0 = np.float32(np.inf)
         x1 = y1 = z1 = np.float32(-np.inf)
         for i in range(members.offsets[row], members.offsets[row + 1]):
+            prefetch(at(corners, members.entries[min(i + 48, len(members.entries) - 1)], 0))
             low = at(corners, members.entries[i], 0)
             high = at(corners, members.entries[i], corners.shape[1] - 3)
             x0, y0, z0 = min(x0, low[0]), min(y0, low[1]), min(z0, low[2])

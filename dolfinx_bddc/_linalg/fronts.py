@@ -15,7 +15,7 @@ from .._core.threads import Threads
 from .bisection import Tree, first_vertices
 from .blocks import PADDING
 from .jit import inline, kernel, routine
-from .pointers import Pointer, after
+from .pointers import Pointer, after, prefetch
 from .subsets import include
 from .views import at
 
@@ -244,6 +244,18 @@ def _list_rim(
     return count, end
 
 
+@routine
+def _fetch(elements: Indices, mesh: Mesh, rank_of: Indices, is_free: Flags) -> None:
+    """Loops with no branch wait for many cache lines at once, as the later ones could not."""
+    offsets, entries = at(mesh.element_nodes.offsets, 0), at(mesh.element_nodes.entries, 0)
+    for element in elements:
+        prefetch(after(entries, offsets[element]))
+    for element in elements if len(mesh.element_nodes.entries) else elements[:0]:
+        node = entries[max(offsets[element + 1] - 1, 0)]
+        prefetch(at(rank_of, node))
+        prefetch(at(is_free, at(mesh.node_offsets, node)[0]))
+
+
 class _Given(NamedTuple):
     tree: Tree
     first_fronts: Ints
@@ -285,6 +297,8 @@ def _plan_groups(
         kept = given.kept_nodes.entries[
             given.kept_nodes.offsets[g] : given.kept_nodes.offsets[g + 1]
         ]
+        elements = tree.order[tree.start[stop - 1] : tree.stop[stop - 1]]
+        _fetch(elements, mesh, rank_of, is_free)
         for node in kept:
             rank_of[node] = -1
         eliminated = _rank(tree, first, stop, mesh.element_nodes, nodes, free)
@@ -298,7 +312,6 @@ def _plan_groups(
                     dofs[unknowns] = dof
                 unknowns += is_free[dof]
         nodes.before[count], own = unknowns, fronts[first:stop]
-        elements = tree.order[tree.start[stop - 1] : tree.stop[stop - 1]]
         size[0] = nodes.before[eliminated]
         (size[1], size[2]) = _list_rim(
             elements, mesh, is_free, nodes, eliminated, given.stores_kept, rim, places

@@ -108,6 +108,32 @@ def take_subset(whole: Pointer, subset: Pointer, size: int, part: Pointer) -> No
 
 
 @routine
+def permute(
+    a: Floats, mirrored: Floats, order: Pointer, count: int, subset: Pointer, into: Floats
+) -> None:
+    """The upper triangle of `a[order][:, order]`, for an order whose first `count` ascend.
+
+    `mirrored` has the upper triangle of `a.T`, and `subset` is room for a bit for each row.
+    """
+    size = len(a)
+    for byte in range(size + 7 >> 3):
+        subset[byte] = 0
+    for i in range(count):
+        include(subset, order[i])
+    for i in range(size):
+        old, target, start = order[i], at(into, i, 0), order[i] & -8
+        if i < count:
+            passed = i - _count_set(subset[old >> 3] & (1 << old - start) - 1)
+            take_subset(
+                at(a, old, start), after(subset, old >> 3), size - start, after(target, passed)
+            )
+        for j in range(max(i, count), size):
+            target[j] = (at(a, old, order[j]) if old <= order[j] else at(mirrored, order[j], old))[
+                0
+            ]
+
+
+@routine
 def add_to_submatrix(part: Upper, subset: Pointer, a: Floats, starts: Pointer) -> None:
     """`a[subset][:, subset] += part` in the upper triangle. `starts` has room for each row."""
     count, step, first = 0, a.strides[0] >> 3, at(a, 0, 0)

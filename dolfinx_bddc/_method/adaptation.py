@@ -30,8 +30,8 @@ from .._linalg.views import at, block, take
 
 _MECHANISM = 1e9
 """A larger eigenvalue is a free motion. It is constrained whatever the threshold and the cap."""
-_BISECTIONS = 31
-"""They give eight digits."""
+_BISECTIONS, _BISECTIONS_ON_SHOW = 21, 31
+"""They give five digits, and eight."""
 
 
 class Limits(NamedTuple):
@@ -138,7 +138,9 @@ def adapt(
             break
         left = (n - count) * (size // n)
         shown = min(len(spectrum), left) if count == initial else 0
-        find_eigenvalues(t, shown, least, _BISECTIONS, reciprocals)
+        find_eigenvalues(
+            t, shown, least, _BISECTIONS_ON_SHOW if len(spectrum) else _BISECTIONS, reciprocals
+        )
         for i in range(shown):
             spectrum[i] = 1 / reciprocals[i]
         wanted, allowed = 0, limits.most_added - (count - initial)

@@ -33,7 +33,8 @@ from .._linalg.blocks import (
 from .._linalg.dense import eliminate
 from .._linalg.jit import inline, kernel, routine
 from .._linalg.pointers import Pointer, after, prefetch
-from .._linalg.symmetric import assign, packed, select, trailing, upper
+from .._linalg.subsets import permute
+from .._linalg.symmetric import assign, packed, trailing, upper
 from .._linalg.vectors import clear_padded, copy, fill
 from .._linalg.views import at, block, matrix, room_for, take, workspace
 from . import basis
@@ -113,8 +114,8 @@ class LocalProblems:
         def factor_part(part: Ints, work: Floats) -> None:
             for arena in (self._blocks, self._bases, self._coarse):
                 arena.claim(part)
-            integers = np.empty(3 * self._sizes[part].max(initial=0) + 1, np.int32)
-            _factor(self._interface.layout, inputs, factors, outputs, part, work, integers)
+            flags = np.empty(self._sizes[part].max(initial=0) + 1, np.uint8)
+            _factor(self._interface.layout, inputs, factors, outputs, part, work, flags)
 
         work = 5 * (self._sizes[subdomains] ** 2).sum()
         self._threads.map(factor_part, subdomains, work, workspaces)
@@ -193,13 +194,13 @@ def _factor(
     outputs: _Outputs,
     subdomains: Ints,
     work: Floats,
-    integers: Indices,
+    flags: np.ndarray,
 ) -> None:
     for s in subdomains:
         start, duals = layout.torn_offsets[s], factors.duals[s]
         size, diagonal = layout.torn_offsets[s + 1] - start, at(inputs.schur.diagonals, start)
         order = at(factors.order, start)
-        is_pivot = at(integers, 0)
+        is_pivot = at(flags, 0)
         z = at(factors.bases, factors.basis_starts[s])
         a, free = take(at(work, 0), size, size)
         assign(size, packed(at(inputs.schur.values, inputs.schur.starts[s]), size), upper(a))
@@ -221,7 +222,7 @@ def _factor(
                     order[dual], dual = first + j, dual + 1
             first, primal = first + n, primal + count
         u, free = take(free, size, size)
-        select(upper(a), order, u, at(integers, 0))
+        permute(a, a, order, duals, at(flags, 0), u)
         eliminate(u, duals)
         assign(
             size - duals,
