@@ -24,7 +24,7 @@ import parts
 import solvers
 
 COMM = MPI.COMM_WORLD
-PROBLEMS = gallery.PROBLEMS | (parts.PROBLEMS if parts.IS_AVAILABLE else {})
+PROBLEMS = gallery.PROBLEMS | gallery.SADDLES | (parts.PROBLEMS if parts.IS_AVAILABLE else {})
 _PATIENCE = 3600
 
 

@@ -7,7 +7,7 @@ their size in cells, so a problem is equally hard at every n.
 from mpi4py import MPI
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import basix.ufl
 import compatibility
@@ -171,6 +171,43 @@ def plate(n: int, thickness: float = 1e-3) -> Problem:
     clamp = fem.dirichletbc(fem.Function(space), fem.locate_dofs_topological(space, 1, edge))
     return Problem(a, v * ufl.dx, [clamp], modulus)
 
+
+def incompressible(
+    domain: mesh.Mesh,
+    shear: Field | float = 1.0,
+    pressure: tuple[str, int] = ("P", 1),
+    weight: Callable[[ufl.SpatialCoordinate], ufl.core.expr.Expr | float] = lambda x: 1,
+) -> Problem:
+    """Quadratic displacements and a pressure at ν = 0.5. `weight` multiplies the constraint."""
+    dimension, cell = domain.geometry.dim, domain.basix_cell()
+    parts = [
+        basix.ufl.element("P", cell, 2, shape=(dimension,)),
+        basix.ufl.element(pressure[0], cell, pressure[1]),
+    ]
+    space = fem.functionspace(domain, basix.ufl.mixed_element(parts))
+    modulus = fem.Function(fem.functionspace(domain, ("DG", 0)), name="shear")
+    modulus.interpolate(shear if callable(shear) else lambda x: np.full_like(x[0], shear))
+    (u, p), (v, q) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
+    a = 2 * modulus * ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v))) + p * ufl.div(v)
+    a += weight(ufl.SpatialCoordinate(domain)) * q * ufl.div(u)
+    displacements = space.sub(0).collapse()[0]
+    base = mesh.locate_entities_boundary(domain, dimension - 1, lambda x: np.isclose(x[1], 0))
+    dofs = fem.locate_dofs_topological((space.sub(0), displacements), dimension - 1, base)
+    clamp = fem.dirichletbc(fem.Function(displacements), dofs, space.sub(0))
+    return Problem(a * ufl.dx, (v[0] - v[1]) * ufl.dx, [clamp], modulus)
+
+
+def skew(domain: mesh.Mesh, **more: Any) -> Problem:
+    """The same, with the unequal couplings of a tangent at large strain."""
+    return incompressible(domain, weight=lambda x: -1e3 * (1 + 0.3 * x[1]), **more)
+
+
+SADDLES: dict[str, Callable[[int], Problem]] = {
+    "incompressible": lambda n: incompressible(unit_box(round(0.471 * n), "triangle")),
+    "skew": lambda n: skew(unit_box(round(0.471 * n), "triangle")),
+    "incompressible3d": lambda n: incompressible(shaken_tetrahedra(n // 2)),
+}
+"""Those that are not definite."""
 
 PROBLEMS: dict[str, Callable[[int], Problem]] = {
     "plain": lambda n: elasticity(unit_box(n, "quadrilateral")),

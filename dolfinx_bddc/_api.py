@@ -41,7 +41,7 @@ def driver_of(solver: Solver) -> Driver:
     context = pc.getPythonContext() if pc.getType() == "python" else None
     if not isinstance(context, BDDC):
         raise BDDCError(f"This solver's preconditioner is {pc.getType()}, not dolfinx_bddc.BDDC.")
-    return context._set_up_driver()
+    return context._set_up_driver(pc)
 
 
 def attach(
@@ -56,6 +56,7 @@ def attach(
     Args:
         solver: A hand-built solver, or `problem.solver`.
         a: The bilinear form that the preconditioning matrix is assembled from, UFL or compiled.
+            For a block system, a list of rows of them.
         bcs: The Dirichlet conditions that it is assembled with.
         subdomains: One array for each level, finest first, with the global label of each owned
             cell's subdomain. Levels are nested. By default they are chosen automatically.

@@ -9,6 +9,7 @@ import numpy as np
 
 from .arrays import (
     Flags,
+    Floats,
     Incidence,
     Indices,
     Ints,
@@ -33,6 +34,39 @@ class Nodes(NamedTuple):
     """True in at least one copy."""
     is_facet: Flags
     """Whether the node is a whole edge or face between two coarse elements."""
+    fields: np.ndarray
+    """The field of all its dofs. Fields are eliminated in the order of their numbers."""
+    parts: np.ndarray
+    """Nodes at one point of the mesh differ in this."""
+
+
+class Fields(NamedTuple):
+    """The sub-spaces and blocks of a problem, as one matrix has them."""
+
+    groups: tuple[tuple[int, ...], ...]
+    """Those that the method treats as one field each, in the order of elimination."""
+    signs: tuple[float, ...]
+    """The likely sign of each group's pivots, unless the matrix is taken to be definite."""
+    magnitudes: Floats
+    """The likely size of each owned dof's pivot."""
+    of_dofs: np.ndarray | None = None
+
+    @classmethod
+    def as_one(cls, count: int, diagonal: Floats) -> "Fields":
+        return cls((tuple(range(count)),), (), diagonal)
+
+    def pivots(self, dofs: Ints) -> Floats:
+        """The magnitudes of some dofs, with their signs."""
+        if self.of_dofs is None:
+            return self.magnitudes[dofs]
+        signs = np.array(self.signs)[group_numbers(self.groups)]
+        return signs[self.of_dofs[dofs]] * self.magnitudes[dofs]
+
+
+def group_numbers(groups: tuple[tuple[int, ...], ...]) -> np.ndarray:
+    """The group of each field."""
+    numbers = np.repeat(np.arange(len(groups), dtype=np.int8), list(map(len, groups)))
+    return numbers[np.argsort(np.concatenate(groups))]
 
 
 @dataclass(frozen=True)
@@ -61,6 +95,9 @@ class Elements:
 
     def _arrays(self) -> list[np.ndarray]:
         return [*self.element_nodes, *self.nodes, self.node_offsets, self.components, self.is_free]
+
+    def dof_fields(self) -> np.ndarray:
+        return np.repeat(self.nodes.fields, np.diff(self.node_offsets))
 
     def element_dofs(self) -> Ragged:
         """The dofs of each element, in the order of its matrix."""

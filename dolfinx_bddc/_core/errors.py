@@ -1,5 +1,7 @@
 """Everything the package raises, and the messages that several layers share."""
 
+from typing import NamedTuple
+
 
 class BDDCError(Exception):
     """The base of every error of `dolfinx_bddc`. It is raised on all ranks at once."""
@@ -38,8 +40,17 @@ def mismatch_error(place: str) -> BDDCError:
     )
 
 
-def not_definite_error(evidence: str) -> NumericalError:
-    return NumericalError(
-        f"The matrix is not positive definite: {evidence}. Look for a negative modulus, a buckled "
-        "or nearly buckled state (take a smaller step) or a saddle-point form (use fieldsplit)."
-    )
+class Objection(NamedTuple):
+    """Why a matrix is not one for CG."""
+
+    is_symmetric: bool
+    evidence: str
+
+    def error(self) -> BDDCError:
+        remedy = "This Krylov method needs one that is, so set `ksp_type` to `gmres`."
+        if not self.is_symmetric:
+            return BDDCError(f"The matrix is not symmetric {self.evidence}. {remedy}")
+        return NumericalError(
+            f"The matrix is not positive definite: {self.evidence}. {remedy} If it should be "
+            "definite, look for a negative modulus or a buckled state, and take a smaller step."
+        )

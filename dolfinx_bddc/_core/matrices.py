@@ -26,6 +26,15 @@ class Rows(NamedTuple):
     """The local dof of each column of `foreign`, or one past the last if there is none."""
 
 
+class Border(NamedTuple):
+    """The rows and columns of global unknowns: one row here for each, over the owned dofs."""
+
+    columns: Floats
+    rows: Floats
+    corner: Floats
+    """The entries between them, on all ranks."""
+
+
 class ElementMatrices(NamedTuple):
     """Packed: the upper triangle, row by row."""
 
@@ -37,13 +46,16 @@ class ElementMatrices(NamedTuple):
 class Stiffness(NamedTuple):
     """The values of a level's operator."""
 
-    matrices: ElementMatrices
+    matrices: tuple[ElementMatrices, ...]
+    """The second, if there is one, has their transposes."""
     spring_dofs: Ints = np.empty(0, np.int64)
     springs: Floats = np.empty(0)
     """Additions to the diagonal. The ranks' values add up."""
-    rows: Rows = Rows()
-    """The assembled matrix, if there is one. It then supplies the rows of interior dofs, and the
-    matrices only have the interface's nodes. They lie subdomain by subdomain, and are used up."""
+    rows: tuple[Rows, ...] = ()
+    """The assembled matrix likewise, if there is one. It supplies the interiors' rows. The matrices
+    then have only the interface's nodes, lie subdomain by subdomain, and are used up."""
+    magnitudes: Floats | None = None
+    """By dof, if they are known: the sizes that the pivots are likely to have."""
 
     def with_springs(self, dofs: Ints, springs: Floats) -> "Stiffness":
         return self._replace(

@@ -32,8 +32,8 @@ _RANK_SHIFT = 32
 class Interface:
     """The globs that touch this rank's subdomains.
 
-    A glob is a corner, which is one node, or all other nodes with the same sharers. Globs, and the
-    nodes within one, are in the same order on every rank.
+    A glob is a corner, which is one node, or all other nodes of one field with the same sharers.
+    Globs go field by field. They, and the nodes within one, are in the same order on every rank.
 
     Attributes:
         first_subdomain: The global number of this rank's first subdomain.
@@ -46,6 +46,7 @@ class Interface:
         owners: The rank of each glob's first sharer.
         is_remote: Whether each glob has a sharer on another rank.
         on_boundary: Whether each glob is a corner on the domain's boundary.
+        fields: The field of each glob.
         anchors: For each edge or face, the corners that all its sharers share.
     """
 
@@ -56,14 +57,16 @@ class Interface:
         nodes, sharers, on_boundary = shared_nodes(
             elements, grouping.subdomain_of, self.first_subdomain
         )
-        sets, set_of = distinct_rows(sharers)
-        is_corner = _find_corners(elements.dimension, sets, set_of, on_boundary)
+        sets, set_of = distinct_rows(np.column_stack([elements.nodes.fields[nodes], sharers]))
+        sets, parts = sets[:, 1:], elements.nodes.parts[nodes]
+        is_corner = _find_corners(elements.dimension, sets, set_of, parts, on_boundary)
         is_corner |= np.isin(nodes, extra_corners)
 
         order = np.lexsort((elements.nodes.ids[nodes], is_corner, set_of))
         nodes, set_of, is_corner = nodes[order], set_of[order], is_corner[order]
         starts = np.flatnonzero(is_corner | (np.diff(set_of, prepend=-1) > 0))
         self.nodes = Ragged(np.append(starts, len(nodes)), nodes.astype(np.int32))
+        self.fields = elements.nodes.fields[nodes[starts]]
         self.on_boundary: Flags = (on_boundary[order] & is_corner)[starts]
         self._lay_out(elements, sets[set_of[starts]], is_corner[starts])
         self.is_face: Flags = (
@@ -188,12 +191,15 @@ def _sum_along(route: Route, values: NDArray) -> NDArray:
     return values
 
 
-def _find_corners(dimension: int, sets: Ints, set_of: Ints, on_boundary: Flags) -> Flags:
+def _find_corners(
+    dimension: int, sets: Ints, set_of: Ints, parts: np.ndarray, on_boundary: Flags
+) -> Flags:
     """In 2D, nodes with three sharers or on the boundary. In 3D, the ends of edges."""
     is_junction = ((sets >= 0).sum(axis=1) > 2)[set_of]
     if dimension < 3:
         return is_junction | on_boundary
-    return is_junction & (on_boundary | (np.bincount(set_of)[set_of] == 1))
+    strands = set_of * (int(parts.max(initial=0)) + 1) + parts
+    return is_junction & (on_boundary | (np.bincount(strands)[strands] == 1))
 
 
 @kernel

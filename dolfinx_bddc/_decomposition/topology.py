@@ -77,6 +77,8 @@ class Topology:
             is_exposed=np.ones(len(counts), bool),
             on_boundary=interface.on_boundary,
             is_facet=(interface.sharer_counts == 2) & ~interface.layout.is_corner,
+            fields=interface.fields,
+            parts=interface.fields,
         )
         comm = self.elements.comm
         dimension = self.elements.dimension
@@ -104,7 +106,10 @@ def _lay_out(
             interface.layout.torn_offsets, interface.dofs[interface.torn].astype(np.int32)
         )
         mesh = Mesh(elements.element_nodes, elements.node_offsets)
-        plan = make_plan(tree, mesh, elements.is_free, kept_nodes, kept, not has_rows, team.threads)
+        fields = elements.nodes.fields if elements.nodes.fields.any() else np.empty(0, np.int8)
+        plan = make_plan(
+            tree, mesh, elements.is_free, fields, kept_nodes, kept, not has_rows, team.threads
+        )
         jumps = interface.sizes * (interface.sharer_counts - 1) * ~interface.layout.is_corner
         fronts = plan.fronts["pivots"] + plan.fronts["border"]
         _check_size(int(max(fronts.max(initial=0), jumps.max(initial=0))))

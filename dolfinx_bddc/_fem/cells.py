@@ -33,6 +33,8 @@ class Integral(NamedTuple):
     coefficients: Floats
     """One row for each entity."""
     constants: Floats
+    window: tuple[int, int, int, int]
+    """The first row and column of its part of a cell's matrix, and how many it has of each."""
 
 
 class Selection(NamedTuple):
@@ -47,8 +49,8 @@ class Selection(NamedTuple):
 class Evaluation(NamedTuple):
     """Of the form without its Dirichlet conditions."""
 
-    matrices: ElementMatrices
-    """Between the dofs of kept nodes, one after the other."""
+    matrices: tuple[ElementMatrices, ...]
+    """Between the dofs of kept nodes, one after the other, in one half or two."""
     product: Floats
     """By owned dof, as is the diagonal. Only checked rows have them."""
     diagonal: Floats
@@ -75,6 +77,8 @@ class _Task(NamedTuple):
     starts: Ints
     """Where each selected cell's entries lie, and where its rows' products and diagonals do."""
     entries: Floats
+    mirrored: Floats
+    """Those of the transposes, if they are wanted."""
     sums: Floats
 
 
@@ -84,20 +88,23 @@ def evaluate(
     selection: Selection,
     x: Floats,
     scale: Floats,
+    halves: int,
     threads: Threads,
 ) -> Evaluation:
     """`x` is a local vector. So is `scale`, by which rows and columns are multiplied, or empty."""
     corners, size = cell_points(space.mesh.geometry), space.cell_size
     kept, checked = space.block_size * selection.counts.T.astype(int)
     starts = np.column_stack([offsets_of(triangle(kept)), offsets_of(2 * checked)])
-    room = size**2 + 8 + 3 * corners.shape[1]
+    room = 2 * (size**2 + 8) + 3 * corners.shape[1]
     scratch = threads.scratch(lambda: (workspace(room + 2 * size), np.empty(2 * size, int)))
     with collectively(space.comm):
         place_of = np.full(len(corners), -1, np.int32)
         place_of[selection.cells] = np.arange(len(selection.cells))
+        entries, sums = starts[-1]
+        results = [claim(zeros(count)) for count in (entries, entries * (halves - 1), sums)]
         task = _Task(
             *(space.mesh.geometry.x, corners, space.cell_nodes, space.block_size),
-            *(selection.marks, x, scale, place_of, starts, *(claim(zeros(n)) for n in starts[-1])),
+            *(selection.marks, x, scale, place_of, starts, *results),
         )
         for integral in integrals:
             listed = np.flatnonzero(place_of.take(integral.entities[:, 0]) >= 0)
@@ -106,8 +113,9 @@ def evaluate(
             threads.map(functools.partial(_add_part, integral, task), listed, work, scratch)
         product, diagonal = claim(zeros(2 * space.size)).reshape(2, -1)
         _add_up(task, product, diagonal)
-        matrices = ElementMatrices(np.full(space.cell_count, -1), task.entries)
-        matrices.starts[selection.cells] = starts[:-1, 0]
+        by_cell = np.full(space.cell_count, -1)
+        by_cell[selection.cells] = starts[:-1, 0]
+    matrices = tuple(ElementMatrices(by_cell, values) for values in results[:halves])
     return Evaluation(matrices, space.gather(product), space.gather(diagonal))
 
 
@@ -139,17 +147,17 @@ _call = instruction(_emit_tabulate, types.void, INTEGER, *[ANY] * 6)
 
 
 @inline
-def _tabulate(integral: Integral, k: int, task: _Task, size: int, a: Pointer) -> None:
-    """The matrix of an entity. The room after it takes the cell's coordinates."""
-    coordinates, entity = after(a, size * size + 8), at(integral.entities, k, 0)
+def _tabulate(integral: Integral, k: int, task: _Task, a: Pointer, coordinates: Pointer) -> None:
+    """The matrix of an entity."""
+    entity, entries = at(integral.entities, k, 0), integral.window[2] * integral.window[3]
     if integral.address == 0:
-        copy(size * size, at(integral.coefficients, k, 0), a)
+        copy(entries, at(integral.coefficients, k, 0), a)
         return
     for i in range(task.cell_points.shape[1]):
         point = at(task.points, at(task.cell_points, entity[0], i)[0], 0)
         for axis in range(3):
             coordinates[3 * i + axis] = point[axis]
-    clear_padded(size * size, a)
+    clear_padded(entries, a)
     _call(
         integral.address,
         a,
@@ -161,10 +169,23 @@ def _tabulate(integral: Integral, k: int, task: _Task, size: int, a: Pointer) ->
     )
 
 
+@inline
+def _add_upper(
+    a: Pointer, down: int, across: int, kept: Pointer, count: int, packed: Pointer
+) -> None:
+    for i in range(count):
+        for j in range(i, count):
+            packed[j - i] += a[kept[i] * down + kept[j] * across]
+        packed = after(packed, count - i)
+
+
 @kernel
 def _add(integral: Integral, task: _Task, listed: Ints, work: Floats, integers: Ints) -> None:
     size = task.block_size * task.cell_nodes.shape[1]
-    a, x = at(work, 0), at(work, size * size + 8 + 3 * task.cell_points.shape[1])
+    (top, left, rows, columns), a = integral.window, at(work, 0)
+    part = a if rows == columns == size else at(work, size * size + 8)
+    coordinates = at(work, 2 * (size * size + 8))
+    x = after(coordinates, 3 * task.cell_points.shape[1])
     scale, kept, checked = after(x, size), at(integers, 0), at(integers, size)
     for turn, k in enumerate(listed):
         soon = integral.entities[listed[min(turn + 3, len(listed) - 1)], 0]
@@ -182,13 +203,16 @@ def _add(integral: Integral, task: _Task, listed: Ints, work: Floats, integers: 
                 kept[kept_count] = checked[checked_count] = i
                 kept_count += at(task.marks, node)[0] & KEPT
                 checked_count, i = checked_count + (at(task.marks, node)[0] >= CHECKED), i + 1
-        _tabulate(integral, k, task, size, a)
+        _tabulate(integral, k, task, part, coordinates)
+        if rows * columns < size * size:
+            clear_padded(size * size, a)
+            for i in range(rows):
+                copy(columns, after(part, i * columns), after(a, (top + i) * size + left))
         for i in range(size * size if len(task.scale) else 0):
             a[i] *= scale[i // size] * scale[i % size]
-        for i in range(kept_count):
-            for j in range(i, kept_count):
-                entries[j - i] += a[kept[i] * size + kept[j]]
-            entries = after(entries, kept_count - i)
+        _add_upper(a, size, 1, kept, kept_count, entries)
+        if len(task.mirrored):
+            _add_upper(a, 1, size, kept, kept_count, at(task.mirrored, starts[0]))
         for i in range(checked_count):
             sums[2 * i] += dot(size, after(a, checked[i] * size), x)
             sums[2 * i + 1] += a[checked[i] * (size + 1)]

@@ -1,6 +1,7 @@
 """Checks that a matrix is one we can precondition, and is the one that its form describes.
 
-One product with a random vector tests all entries at once. Everything is relative to the diagonal.
+One product with a random vector tests all entries at once. Everything is relative to the magnitudes
+of the unknowns, which in a definite matrix are its diagonal.
 """
 
 from mpi4py import MPI
@@ -10,9 +11,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .._core.arrays import Flags, Floats, Ints
-from .._core.errors import BDDCError, NumericalError, free_motions_error, not_definite_error
+from .._core.errors import NumericalError, Objection, free_motions_error
 from .._core.matrices import Rows
-from .._core.ranks import collectively, total
+from .._core.ranks import anywhere, collectively, total
 from .space import Space
 
 _MISMATCH = 1e-9
@@ -33,6 +34,11 @@ class Matrix(Protocol):
 
     def multiply(self, x: Floats, transposed: bool = False) -> Floats: ...
 
+    def row_norms(self, x: Floats, rows: Ints) -> Floats:
+        """Of some rows, with each column multiplied by its entry of `x`."""
+
+    def transposed(self) -> "Matrix": ...
+
 
 class Comparison(NamedTuple):
     place: str | None
@@ -47,13 +53,17 @@ class Comparison(NamedTuple):
 class Probe:
     """A random vector, and its product with the off-diagonal part of a matrix.
 
-    Its entries are about the reciprocal roots of the diagonal, so they also scale an error.
+    Its entries are about the reciprocal roots of the magnitudes, so they also scale an error.
+
+    Attributes:
+        objection: Why the matrix cannot be symmetric and definite, if that shows.
     """
 
-    def __init__(self, space: Space, matrix: Matrix) -> None:
-        self._space, self.diagonal = space, matrix.diagonal()
+    def __init__(self, space: Space, matrix: Matrix, diagonal: Floats, magnitudes: Floats) -> None:
+        self._space, self.diagonal = space, diagonal
+        self.objection: Objection | None = None
         with np.errstate(all="ignore"):
-            self._x = np.abs(self.diagonal)
+            self._weights = self._x = np.abs(magnitudes)
             if not 0 < self._x.min(initial=1) <= self._x.max(initial=1) < np.inf:
                 self._x[~np.isfinite(self._x) | (self._x == 0)] = 1.0
             np.sqrt(self._x, out=self._x)
@@ -84,21 +94,22 @@ class Probe:
         asymmetry = matrix.multiply(self._x, transposed=True) - matrix.multiply(self._x)
         asymmetry = np.abs(asymmetry * self._x)
         self._error = asymmetry.max(initial=0.0)
-        with collectively(self._space.comm):
-            if self._error > _MISMATCH:
-                also = " It is not positive definite either." if self.diagonal.min() <= 0 else ""
-                raise BDDCError(
-                    f"The matrix is not symmetric {self._space.locate(asymmetry.argmax())}.{also} "
-                    "Give the symmetric part of the form as `P`, and use GMRES."
-                )
+        if anywhere(self._space.comm, self._error > _MISMATCH):
+            self.objection = Objection(False, self._space.locate_largest(asymmetry))
+            # Its rows may have any units.
+            self._error = 0.0
+            self._weights = 1 / np.maximum(
+                matrix.row_norms(self._x, np.arange(len(self._x))), 1e-300
+            )
 
     def _check_diagonal(self) -> None:
-        space, is_zero = self._space, self.diagonal == 0
-        with collectively(space.comm):
-            if (is_bad := (self.diagonal < 0) | (is_zero & (self._coupled != 0))).any():
-                raise not_definite_error(
-                    f"its diagonal is not positive {space.locate(is_bad.argmax())}"
-                )
+        space = self._space
+        if not anywhere(space.comm, self.diagonal.min(initial=1) <= 0):
+            return
+        if self.objection is None:
+            place = space.locate_largest((self.diagonal <= 0).astype(float))
+            self.objection = Objection(True, f"its diagonal is not positive {place}")
+        is_zero = (self.diagonal == 0) & (self._coupled == 0)
         count = space.comm.allreduce(np.count_nonzero(is_zero))
         with collectively(space.comm):
             if is_zero.any():
@@ -127,7 +138,9 @@ class Probe:
         space, comm = self._space, self._space.comm
         rows = np.flatnonzero(is_covered | ~is_free[: space.owned])
         expected = np.where(is_free[rows], product[rows] - diagonal[rows] * self._x[rows], 0.0)
-        errors = np.nan_to_num(np.abs((self._coupled[rows] - expected) * self._x[rows]), nan=np.inf)
+        errors = np.nan_to_num(
+            np.abs((self._coupled[rows] - expected) * self._weights[rows]), nan=np.inf
+        )
         worst, rank = comm.allreduce((errors.max(initial=self._error), comm.rank), MPI.MAXLOC)
         place = None
         if worst > _MISMATCH:

@@ -44,10 +44,7 @@ def outlines(space: Space, labels: Ints) -> tuple[Floats, Ints]:
 
 def node_points(space: Space, ids: Ints) -> Floats:
     """On rank 0, where the nodes lie whose global numbers any rank lists."""
-    start, stop = space.cpp.dofmap.index_map.local_range
-    ids = np.concatenate(space.comm.allgather(ids))
-    points = space.cpp.tabulate_dof_coordinates()[ids[(ids >= start) & (ids < stop)] - start]
-    return _on_first_rank(space, points)
+    return _on_first_rank(space, space.points_of(np.concatenate(space.comm.allgather(ids))))
 
 
 def _on_first_rank(space: Space, values: np.ndarray) -> np.ndarray:

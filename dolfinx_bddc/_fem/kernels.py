@@ -9,6 +9,7 @@ from dolfinx import cpp, fem
 
 from .._core.arrays import Ints
 from . import versions
+from .blocks import Block
 from .cells import Integral
 from .space import Space
 from .versions import unwrapped
@@ -21,11 +22,14 @@ def are_known(form: fem.Form, space: Space) -> bool:
     return form.ufcx_form is not None and unwrapped(form.mesh) is space.mesh
 
 
-def integrals(form: fem.Form, space: Space, cells: Ints) -> Iterator[Integral]:
+def integrals(
+    form: fem.Form, test: Block, trial: Block, space: Space, cells: Ints
+) -> Iterator[Integral]:
     """Those over cells and exterior facets. They cover any cells."""
     compiled, topology = unwrapped(form), unwrapped(form.mesh).topology
     coefficients = cpp.fem.pack_coefficients(compiled)
     constants = np.array(cpp.fem.pack_constants(compiled))
+    window = test.first, trial.first, test.cell_size, trial.cell_size
     for kind, width in ((fem.IntegralType.cell, 1), (fem.IntegralType.exterior_facet, 2)):
         for key, record in versions.integrals(form, kind):
             entities = np.asarray(compiled.domains(kind, key)).reshape(-1, width)
@@ -40,4 +44,4 @@ def integrals(form: fem.Form, space: Space, cells: Ints) -> Iterator[Integral]:
                 values.reshape(len(entities), -1) if values.size else np.empty((len(entities), 0))
             )
             address = int(_ffi().cast("uintptr_t", record.tabulate_tensor_float64))
-            yield Integral(address, entities, permutations, values, constants)
+            yield Integral(address, entities, permutations, values, constants, window)

@@ -87,19 +87,14 @@ def find_source(pc: PETSc.PC, problems: Sequence[weakref.ref]) -> tuple[Source, 
 def _matching_blocks(
     form: Any, whole: PETSc.Mat, matrix: PETSc.Mat, is_split: bool
 ) -> Iterator[Any]:
-    if not isinstance(form, Sequence):
-        if whole == matrix:
-            yield form
+    if whole == matrix:
+        yield form
+    if whole == matrix or not isinstance(form, Sequence):
         return
     diagonal = [(i, row[i]) for i, row in enumerate(form) if row[i] is not None]
-    if whole == matrix and len(form) > 1:
-        raise BDDCError(
-            "A whole block system is not supported, and a saddle point is not positive definite. "
-            "Use a fieldsplit preconditioner, with BDDC on the displacement block."
-        )
     if whole.getType() == "nest":
         yield from (block for i, block in diagonal if whole.getNestSubMatrix(i, i) == matrix)
-    elif is_split or whole == matrix:
+    elif is_split:
         # A split of a monolithic matrix is a copy, which only its size can tell apart.
         same_size = [block for _, block in diagonal if _size(block) == matrix.getSize()[0]]
         if len(same_size) == 1:

@@ -1,21 +1,25 @@
-"""A function space's owned cells, as elements."""
+"""The owned cells of a function space, or of several side by side, as elements."""
 
 from mpi4py import MPI
 
 import contextlib
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._core.arrays import Boxes, Flags, Floats, Incidence, Indices, Ints, Ragged
-from .._core.elements import Elements, Nodes
+from .._core.elements import Elements, Nodes, group_numbers
 from .._core.ranks import collectively
 from .._core.threads import Threads
 from .._linalg.boxes import enclose
+from .blocks import Block, GlobalUnknowns, join, scalar_parts, unrolled
 from .facets import Facets, find_facets
-from .ownership import Adoption, Ownership
+from .forms import Forms
+from .ownership import Adoption
 from .versions import cell_points, unwrapped
 
 
@@ -28,18 +32,24 @@ class Space:
         owned: How many dofs are owned.
         size: The length of a local vector.
         matrix_rows: How many rows of the user's matrix this rank has.
-        adoption: How the owned dofs differ from those rows, if they do.
+        global_unknowns: Those among them that are no dofs here, if there are any.
+        adoption: How the owned dofs differ from the other rows, if they do.
     """
 
-    def __init__(self, comm: MPI.Intracomm, space: Any) -> None:
-        self.comm, self.cpp, self.mesh = comm, space, space.mesh
+    def __init__(self, comm: MPI.Intracomm, forms: Forms) -> None:
+        spaces = [s for s, flag in zip(forms.spaces, forms.is_global, strict=True) if not flag]
+        self.comm, self.spaces, self.mesh = comm, forms.spaces, spaces[0].mesh
         topology = self.mesh.topology
-        self.block_size: int = space.dofmap.index_map_bs
         self.cell_count: int = topology.index_map(topology.dim).size_local
-        self.cell_nodes: Indices = space.dofmap.map()[: self.cell_count]
+        self.blocks, self._nodes, self.cell_nodes = join(comm, spaces, self.cell_count)
+        self.block_size: int = self._nodes.block_size
         self.cell_size: int = self.cell_nodes.shape[1] * self.block_size
-        self._nodes = Ownership.of(comm, space.dofmap.index_map, self.block_size)
+        self.field_count = sum(block.field_count for block in self.blocks)
         self.matrix_rows = self._nodes.count * self.block_size
+        self.global_unknowns = None
+        if any(forms.is_global):
+            self.global_unknowns = GlobalUnknowns.of(comm, forms.spaces, forms.is_global)
+            self.matrix_rows += len(self.global_unknowns.rows)
         self.adoption = Adoption.if_needed(self._nodes, self.cell_nodes)
         if self.adoption:
             self._nodes = self.adoption.after
@@ -78,24 +88,67 @@ class Space:
         values -= 0.5
         return values
 
-    def inward(self, rows: Floats) -> Floats:
-        """From this rank's part of a vector of the user's, the owned dofs."""
-        return self.adoption.inward(rows) if self.adoption else rows
+    @property
+    def is_as_given(self) -> bool:
+        """Whether the owned dofs are the matrix's rows."""
+        return not (self.adoption or self.global_unknowns)
 
-    def outward(self, owned: Floats) -> Floats:
+    def inward(self, rows: Floats) -> Floats:
+        """From a rank's part of a user's vector, the owned dofs and the global unknowns."""
+        rows, values = self.global_unknowns.split(rows) if self.global_unknowns else (rows, ())
+        owned = self.adoption.inward(rows) if self.adoption else rows
+        return np.append(owned, values) if len(values) else owned
+
+    def outward(self, vector: NDArray) -> NDArray:
         """The reverse of `inward`."""
-        return self.adoption.outward(owned) if self.adoption else owned
+        owned, values = vector[: self.owned], vector[self.owned :]
+        rows = self.adoption.outward(owned) if self.adoption else owned
+        return self.global_unknowns.merge(rows, values) if self.global_unknowns else rows
 
     def free_dofs(self, bcs: Sequence[Any]) -> Flags:
         """False where a condition on this space, or a part of it, applies."""
         is_clamped = np.zeros(self.size, bool)
         with collectively(self.comm):
-            for bc in bcs:
-                if self.cpp.contains(unwrapped(bc.function_space)):
-                    is_clamped[bc.dof_indices()[0]] = True
-        if self.adoption:
-            is_clamped = is_clamped.reshape(-1, self.block_size)[self.adoption.order].ravel()
-        return ~self.spread(self.gather(is_clamped))
+            for block, bc in itertools.product(self.blocks, bcs):
+                if block.cpp.contains(unwrapped(bc.function_space)):
+                    is_clamped[block.place(bc.dof_indices()[0])] = True
+        return ~self.spread(self.gather(self._adopted(is_clamped)))
+
+    @cached_property
+    def parts(self) -> np.ndarray:
+        """The scalar part that each local dof belongs to, counting through all fields."""
+        parts = np.zeros(self.size, np.int16)
+        for number, (_, block, part) in enumerate(self._scalar_parts()):
+            parts[block.place(part.dofmap.map())] = number
+        return self.spread(self._adopted(parts)[: self.owned])
+
+    @cached_property
+    def fields(self) -> np.ndarray:
+        """The field of each local dof."""
+        if self.field_count == 1:
+            return np.zeros(self.size, np.int8)
+        return np.array([field for field, _, _ in self._scalar_parts()], np.int8)[self.parts]
+
+    @cached_property
+    def row_fields(self) -> np.ndarray:
+        """The field of each of the user's rows. Each global unknown counts as one."""
+        count = self.global_unknowns.size if self.global_unknowns else 0
+        fields = np.append(self.fields[: self.owned], self.field_count + np.arange(count))
+        return self.outward(fields).astype(np.int16)
+
+    def _scalar_parts(self) -> list[tuple[int, Block, Any]]:
+        fields = [(block, field) for block in self.blocks for field in block.fields()]
+        return [
+            (number, block, part)
+            for number, (block, field) in enumerate(fields)
+            for part in scalar_parts(field)
+        ]
+
+    def _adopted(self, local: NDArray) -> NDArray:
+        """A local vector, from one in DOLFINx's order."""
+        if self.adoption is None:
+            return local
+        return local.reshape(-1, self.block_size)[self.adoption.order].ravel()
 
     def locate(self, dof: np.integer) -> str:
         """Roughly where an owned dof lies, for a message."""
@@ -113,30 +166,50 @@ class Space:
     def affine_fields(self) -> Floats:
         """Rows that span the affine functions of each component, which hold all rigid motions."""
         rows = []
-        for part in _scalar_parts(self.cpp):
-            alone, local = part.collapse()[0], np.zeros((4, self.size))
+        for is_placed, points in self._placed_parts():
+            relative = self._relative(points) * is_placed[:, None]
+            rows += [self._adopted(row)[: self.owned] for row in (is_placed, *relative.T)]
+        return np.reshape(rows, (len(rows), self.owned)).astype(float)
+
+    def points_of(self, ids: Ints) -> Floats:
+        """Where those of some nodes lie that this rank owns."""
+        points = sum(points for _, points in self._placed_parts())
+        nodes = np.flatnonzero(np.isin(self._nodes.ids[: self._nodes.count], ids))
+        return np.column_stack(
+            [self._adopted(x)[self.block_size * nodes] for x in np.transpose(points)]
+        )
+
+    def _placed_parts(self) -> Iterator[tuple[Flags, Floats]]:
+        """Which local dofs each scalar part has, in DOLFINx's order, and their points."""
+        for _, block, part in self._scalar_parts():
+            alone, dofs = part.collapse()[0], block.place(part.dofmap.map())
+            is_placed, points = np.zeros(self.size, bool), np.zeros((self.size, 3))
             with contextlib.suppress(RuntimeError):  # Its dofs may be moments, which lie nowhere.
-                points = self._relative(alone.tabulate_dof_coordinates())
-                local[0, part.dofmap.map()] = 1
-                local[1:, part.dofmap.map()] = points.T[:, alone.dofmap.map()]
-            rows += [self.inward(row[: self.matrix_rows]) for row in local]
-        return np.reshape(rows, (len(rows), self.owned))
+                points[dofs] = alone.tabulate_dof_coordinates()[alone.dofmap.map()]
+                is_placed[dofs] = True
+            yield is_placed, points
 
     def facets(self) -> Facets:
         return find_facets(self.comm, self.mesh.topology, self.cell_count)
 
-    def elements(self, is_free: Flags) -> tuple[Elements, Incidence]:
-        """The cells, and how they touch."""
+    def elements(self, is_free: Flags, groups: tuple) -> tuple[Elements, Incidence]:
+        """The cells, with each group of fields as one, and how they touch."""
         count, facets = len(self._nodes.ids), self.facets()
+        components = np.tile(np.arange(self.block_size, dtype=np.int8), count)
+        fields = parts = np.broadcast_to(np.int8(0), count)
+        if len(groups) > 1 or len(self.blocks) > 1:
+            fields, parts = group_numbers(groups)[self.fields], self.parts
+            components = (parts & 127).astype(np.int8)
         nodes = Nodes(
             ids=self._nodes.ids,
             homes=self._nodes.owners,
             is_exposed=self._nodes.is_exposed,
             on_boundary=self._boundary_nodes(facets),
             is_facet=np.zeros(count, bool),
+            fields=fields,
+            parts=parts,
         )
         node_offsets: Ints = np.arange(0, self.size + 1, self.block_size)
-        components = np.tile(np.arange(self.block_size, dtype=np.int8), count)
         dimension = self.mesh.topology.dim
         cell_nodes = Ragged.of_table(self.cell_nodes)
         elements = Elements(
@@ -150,10 +223,14 @@ class Space:
         cells = cells[offsets[facets.exterior]]
         exterior, cells = facets.exterior[cells < self.cell_count], cells[cells < self.cell_count]
         on_boundary = np.zeros(len(self._nodes.ids), bool)
-        for side in range(sides):
-            closure = self.cpp.dofmap.dof_layout.entity_closure_dofs(topology.dim - 1, side)
+        for side, block in itertools.product(range(sides), self.blocks):
+            dofmap, nodes = (
+                block.cpp.dofmap,
+                self.cell_nodes[cells[facets.of_cells[cells, side] == exterior]],
+            )
+            closure = np.array(dofmap.dof_layout.entity_closure_dofs(topology.dim - 1, side), int)
             on_boundary[
-                self.cell_nodes[cells[facets.of_cells[cells, side] == exterior]][:, closure]
+                nodes[:, block.first + unrolled(closure, dofmap.index_map_bs // self.block_size)]
             ] = True
         return on_boundary
 
@@ -175,8 +252,3 @@ class Space:
         """Around each cell, in units for which single precision suffices."""
         corners = Ragged.of_table(cell_points(self.mesh.geometry)[: self.cell_count])
         return enclose(corners, self._relative(self.mesh.geometry.x, np.float32), threads)
-
-
-def _scalar_parts(space: Any) -> list[Any]:
-    subs = [space.sub([i]) for i in range(space.element.num_sub_elements)]
-    return [part for sub in subs for part in _scalar_parts(sub)] or [space]

@@ -8,13 +8,17 @@ from .._core.matrices import ElementMatrices
 from .jit import kernel
 
 
-def assemble(dofs: Ragged, matrices: ElementMatrices, size: int) -> scipy.sparse.coo_array:
+def assemble(
+    dofs: Ragged, halves: tuple[ElementMatrices, ...], size: int
+) -> scipy.sparse.coo_array:
     """With both triangles, and no entry twice."""
-    values = matrices.values[ranges(matrices.starts, triangle(dofs.sizes))]
-    rows, columns = np.empty((2, len(values)), np.int32)
+    entries = ranges(halves[0].starts, triangle(dofs.sizes))
+    rows, columns = np.empty((2, len(entries)), np.int32)
     _list_entries(dofs, rows, columns)
-    half = scipy.sparse.csr_array((values, (rows, columns)), shape=(size, size))
-    whole = (half + half.T).tocoo()
+    sums = [
+        scipy.sparse.csr_array((h.values[entries], (rows, columns)), (size, size)) for h in halves
+    ]
+    whole = (sums[0] + sums[-1].T).tocoo()
     whole.data[whole.row == whole.col] /= 2
     return whole
 

@@ -36,6 +36,8 @@ def flatten(arguments: tuple, kinds: list, words: list) -> None:
         if kind is np.ndarray:
             kinds += item.dtype, item.ndim, item.flags.c_contiguous
             words.append(id(item))
+        elif item is None:
+            kinds.append(None)
         elif issubclass(kind, tuple):
             kinds += kind, len(item)
             flatten(item, kinds, words)
@@ -50,7 +52,7 @@ def type_of(item: Any) -> types.Type:
         return types.Array(numba.from_dtype(item.dtype), item.ndim, layout)
     if isinstance(item, tuple):
         return types.BaseTuple.from_types([type_of(part) for part in item], type(item))
-    return _NUMBERS[type(item)][1]
+    return types.none if item is None else _NUMBERS[type(item)][1]
 
 
 def caller(address: int, words: Sequence, result: str) -> Callable[[Sequence], Any]:
@@ -82,6 +84,8 @@ def entry_to(compiled: Any, symbol: str) -> Any:
     def read(kind: types.Type) -> Any:
         if isinstance(kind, types.BaseTuple):
             return context.make_tuple(builder, kind, [read(part) for part in kind])
+        if kind == types.none:
+            return context.get_dummy_value()
         word = _word(builder, entry.args[0], next(places))
         if isinstance(kind, types.Array):
             return _array(context, builder, kind, word)

@@ -10,7 +10,7 @@ from .views import at
 
 
 @kernel
-def add_products(csr: Csr, rows: Ints, x: Floats, y: Floats) -> None:
+def add_products(csr: Csr, x: Floats, rows: Ints, y: Floats) -> None:
     """`y[rows] += csr[rows] @ x`, for rows that lie far apart."""
     offsets = at(csr.offsets, 0)
     columns = at(csr.columns, 0)
@@ -81,6 +81,17 @@ def add_halves(
         upper = _product(columns, values, middle, stop, known)
         sums[row] += upper + lower
         differences[row] += upper - lower
+
+
+@kernel
+def add_squares(csr: Csr, x: Floats, rows: Ints, y: Floats) -> None:
+    """`y[rows] += (csr[rows] ** 2) @ x ** 2`."""
+    columns, values, known = at(csr.columns, 0), at(csr.values, 0), at(x, 0)
+    for row in rows:
+        total = 0.0
+        for k in range(csr.offsets[row], csr.offsets[row + 1]):
+            total += (values[k] * known[columns[k]]) ** 2
+        y[row] += total
 
 
 @kernel

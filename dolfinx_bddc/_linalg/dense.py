@@ -12,7 +12,7 @@ from .tiles import factor_tile, full_tile, narrow_tile, substitute_tile, transpo
 from .vectors import axpy, clear_padded, copy, fill
 from .views import at, block
 
-_DEPTH, _WIDTH = 96, 512
+DEPTH, _WIDTH = 96, 512
 """The part of a right factor that stays in the second-level cache."""
 
 
@@ -62,8 +62,8 @@ def multiply_add(c: Floats, alpha: float, a: Floats, b: Floats, upper: bool) -> 
     (rows, columns), depth = c.shape, len(b)
     c_step, b_step = c.strides[0] >> 3, b.strides[0] >> 3
     a_row, a_step = a.strides[0] >> 3, a.strides[1] >> 3
-    for k in range(0, depth, _DEPTH):
-        d = min(_DEPTH, depth - k)
+    for k in range(0, depth, DEPTH):
+        d = min(DEPTH, depth - k)
         for first in range(0, columns, _WIDTH):
             last = min(first + _WIDTH, columns)
             for i in range(0, rows, LANES):
@@ -101,8 +101,8 @@ def eliminate(a: Floats, pivots: int) -> bool:
         unknown were clamped.
     """
     size, is_definite = len(a), True
-    for first in range(0, pivots, _DEPTH):
-        last = min(first + _DEPTH, pivots)
+    for first in range(0, pivots, DEPTH):
+        last = min(first + DEPTH, pivots)
         for i in range(first, last, LANES):
             rows = min(LANES, last - i)
             if i > first:

@@ -2,8 +2,8 @@
 
 Each *group* of elements has unknowns that are *kept*, and eliminates the others, by nested
 dissection. A front is a vertex of the group's bisection tree. Its *pivots* are the unknowns that
-belong to its elements alone, and to neither child's alone. Its *border* is what is left of its
-elements' unknowns, in the order of elimination, so that the kept ones come last.
+belong to its elements alone, and to neither child's alone, field by field. Its *border* is what is
+left of its elements' unknowns, in the order of elimination, so that the kept ones come last.
 """
 
 from typing import NamedTuple
@@ -76,7 +76,15 @@ class _Nodes(NamedTuple):
 
 
 @routine
-def _rank(tree: Tree, first: int, stop: int, elements: Ragged, nodes: _Nodes, free: Pointer) -> int:
+def _rank(
+    tree: Tree,
+    first: int,
+    stop: int,
+    elements: Ragged,
+    fields: np.ndarray,
+    nodes: _Nodes,
+    free: Pointer,
+) -> int:
     """Rank and count the nodes not marked as kept, each at the lowest front that has it whole."""
     count, seen, entries = 0, free, at(elements.entries, 0)
     for f in range(first, stop):
@@ -99,11 +107,15 @@ def _rank(tree: Tree, first: int, stop: int, elements: Ragged, nodes: _Nodes, fr
     total = 0
     for f in range(stop - first):
         total, nodes.ends[f] = total + nodes.ends[f], total
-    for k in range(count):
-        node, home = seen[2 * k], seen[2 * k + 1] - first
-        nodes.ranked[nodes.ends[home]] = node
-        nodes.ends[home] += 1
-        nodes.rank_of[node] = nodes.ends[home]
+    field = placed = 0
+    while placed < count:
+        for k in range(count):
+            node, home = seen[2 * k], seen[2 * k + 1] - first
+            if len(fields) == 0 or fields[node] == field:
+                nodes.ranked[nodes.ends[home]] = node
+                nodes.ends[home] += 1
+                nodes.rank_of[node], placed = nodes.ends[home], placed + 1
+        field += 1
     return count
 
 
@@ -261,6 +273,7 @@ class _Given(NamedTuple):
     first_fronts: Ints
     mesh: Mesh
     is_free: Flags
+    fields: np.ndarray
     kept_nodes: Ragged
     stores_kept: bool
 
@@ -301,7 +314,7 @@ def _plan_groups(
         _fetch(elements, mesh, rank_of, is_free)
         for node in kept:
             rank_of[node] = -1
-        eliminated = _rank(tree, first, stop, mesh.element_nodes, nodes, free)
+        eliminated = _rank(tree, first, stop, mesh.element_nodes, given.fields, nodes, free)
         for i, node in enumerate(kept):
             nodes.ranked[eliminated + i], rank_of[node] = node, eliminated + i + 1
         count, unknowns = eliminated + len(kept), 0
@@ -332,6 +345,7 @@ def make_plan(
     tree: Tree,
     mesh: Mesh,
     is_free: Flags,
+    fields: np.ndarray,
     kept_nodes: Ragged,
     kept: Ragged,
     stores_kept: bool,
@@ -339,10 +353,11 @@ def make_plan(
 ) -> Plan:
     """`kept` lists the free dofs of `kept_nodes`, at most 32,767 for each group.
 
+    `fields` has that of each node, or is empty.
     `stores_kept` gives the factor their columns, and is for elements that come with whole matrices.
     """
     first_fronts, fronts = first_vertices(tree), np.empty(len(tree.up), FRONT)
-    given = _Given(tree, first_fronts, mesh, is_free, kept_nodes, stores_kept)
+    given = _Given(tree, first_fronts, mesh, is_free, fields, kept_nodes, stores_kept)
     # No front has more nodes than its elements, counted one by one.
     most_nodes = int(mesh.element_nodes.sizes.max(initial=1))
     most_dofs = int(np.diff(mesh.node_offsets).max(initial=0))

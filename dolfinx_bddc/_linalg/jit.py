@@ -104,7 +104,8 @@ def _link(objects: dict[str, bytes]) -> int:
 def kernel(function: F) -> F:
     """Compile a loop that Python calls, on first use, and keep it on disk. Threads may run it.
 
-    It takes numbers, arrays and tuples of those, and returns a number or nothing.
+    It takes numbers, arrays and tuples of those, and returns a number or nothing. What it only does
+    with an argument that is not None is not compiled for None.
     """
     return cast(F, _Kernel(function))
 

@@ -3,6 +3,8 @@
 With I a group's eliminated unknowns and K its kept ones, this finds A_II = UᵀU and the Schur
 complement S = A_KK − A_KI A_II⁻¹ A_IK. If A comes as assembled rows, A_IK is copied from them as
 the *coupling*, which is much sparser than the factor's columns for K would be.
+
+With a `Signing`, A may be indefinite, and may have two halves: see `signed.py`.
 """
 
 from typing import NamedTuple
@@ -14,10 +16,11 @@ from .._core.matrices import Csr, ElementMatrices, Rows
 from .blocks import Blocks, store_factor
 from .dense import clear_upper, eliminate
 from .fronts import Mesh, Plan
-from .jit import inline, kernel, routine
+from .jit import inline, kernel, routine, view
 from .pointers import Pointer, after, prefetch
+from .signed import GROWTH, Signing, eliminate_signed
 from .subsets import add_to_submatrix, contains
-from .symmetric import Upper, assign, packed, row, trailing, upper
+from .symmetric import assign, packed, row, trailing, upper
 from .views import at, block, take
 
 _FOREIGN, _GONE, _FIRST = range(3)
@@ -27,9 +30,6 @@ DONE, NOT_DEFINITE, FOREIGN_ENTRY = range(3)
 
 class Operator(NamedTuple):
     mesh: Mesh
-    matrices: ElementMatrices
-    rows: Rows
-    """If there are any, the elements' matrices only have the kept nodes."""
     springs: Floats
     """Added to the diagonal of A_II, by dof. It may be empty."""
     kept_springs: Floats
@@ -46,12 +46,26 @@ class Coupling(NamedTuple):
     values: Floats
 
 
-class Results(NamedTuple):
+class Half(NamedTuple):
+    """What belongs to the upper triangle of A, or to that of its transpose."""
+
+    matrices: ElementMatrices
+    rows: Rows
+    """If there are any, the elements' matrices only have the kept nodes."""
     factor: Blocks
-    schur_starts: Ints
     schur: Floats
     """Packed."""
+    coupling: Coupling
+    coupling_offsets: Ints
+    """Where those of the groups in hand lie. It starts as zeros."""
+    stack: Floats
+    """A workspace. A front's matrix lies past its parent's, and past its elder sibling's."""
+
+
+class Results(NamedTuple):
+    schur_starts: Ints
     smallest_pivots: Floats
+    """Of each group. In a signed elimination, relative to their magnitudes."""
 
 
 class Scratch(NamedTuple):
@@ -62,11 +76,11 @@ class Scratch(NamedTuple):
     starts: Ints
     """Where each front's border lies, and where its matrix does."""
     integers: Ints
-    matrices: Floats
-    """A stack: a front's matrix lies past its parent's, and past its elder sibling's."""
+    weights: Floats
+    """Of a front's unknowns."""
 
     @classmethod
-    def of(cls, plan: Plan, dofs: int, element_size: int, matrices: Floats) -> "Scratch":
+    def of(cls, plan: Plan, dofs: int, element_size: int) -> "Scratch":
         borders = plan.fronts["border"]
         largest = max((plan.fronts["pivots"] + borders).max(initial=0), element_size)
         return cls(
@@ -74,14 +88,14 @@ class Scratch(NamedTuple):
             np.empty(row_sums(plan.first_fronts, borders).max(initial=0) + 1, np.int32),
             np.empty((2, np.diff(plan.first_fronts).max(initial=0)), np.int64),
             np.empty(2 * largest + 8, np.int64),
-            matrices,
+            np.empty(largest),
         )
 
 
 def room_for_fronts(plan: Plan) -> int:
-    """The size of the workspace for `Scratch.matrices`."""
+    """The size of the workspace for `Half.stack`."""
     orders = plan.fronts["pivots"].astype(int) + plan.fronts["border"]
-    return int(row_sums(plan.first_fronts, (orders + 18) ** 2).max(initial=0)) + 8
+    return int(row_sums(plan.first_fronts, (orders + 18) ** 2).max(initial=0)) + 15 & -8
 
 
 @inline
@@ -121,20 +135,36 @@ def _prepare(
 
 
 @inline
-def _add_listed(a: Floats, matrix: Upper, count: int, listed: Pointer) -> None:
+def _add_listed(
+    a: Floats,
+    own: ElementMatrices,
+    other: ElementMatrices,
+    element: int,
+    size: int,
+    count: int,
+    listed: Pointer,
+) -> None:
     """Add the entries of an element between some of its dofs, listed each with its place."""
+    direct = packed(at(own.values, own.starts[element]), size)
+    mirrored = packed(at(other.values, own.starts[element]), size)
     for i in range(count):
-        source, place = row(matrix, listed[2 * i]), listed[2 * i + 1]
+        ahead, behind, place = (
+            row(direct, listed[2 * i]),
+            row(mirrored, listed[2 * i]),
+            listed[2 * i + 1],
+        )
         for j in range(i, count):
-            other = listed[2 * j + 1]
-            at(a, min(place, other), 0)[max(place, other)] += source[listed[2 * j]]
+            column = listed[2 * j + 1]
+            source = ahead if place <= column else behind
+            at(a, min(place, column), 0)[max(place, column)] += source[listed[2 * j]]
 
 
 @routine
 def _add_elements(
     a: Floats,
     mesh: Mesh,
-    matrices: ElementMatrices,
+    own: ElementMatrices,
+    other: ElementMatrices,
     elements: Indices,
     places: Pointer,
     listed: Pointer,
@@ -146,12 +176,17 @@ def _add_elements(
             for dof in range(node_offsets[node], node_offsets[node + 1]):
                 listed[2 * count], listed[2 * count + 1] = size, places[dof] - _FIRST
                 size, count = size + 1, count + (places[dof] >= _FIRST)
-        _add_listed(a, packed(at(matrices.values, matrices.starts[element]), size), count, listed)
+        _add_listed(a, own, other, element, size, count, listed)
 
 
 @routine
 def _add_rim(
-    a: Floats, rim: Indices, places: Pointer, matrices: ElementMatrices, listed: Pointer
+    a: Floats,
+    rim: Indices,
+    places: Pointer,
+    own: ElementMatrices,
+    other: ElementMatrices,
+    listed: Pointer,
 ) -> None:
     """Add A_KK."""
     for element in rim:
@@ -159,7 +194,7 @@ def _add_rim(
         for i in range(size):
             listed[2 * count], listed[2 * count + 1] = i, places[i]
             count += places[i] >= 0
-        _add_listed(a, packed(at(matrices.values, matrices.starts[element]), size), count, listed)
+        _add_listed(a, own, other, element, size, count, listed)
         places = after(places, size)
 
 
@@ -242,108 +277,113 @@ def _copy_coupling(
     return end
 
 
+@view
+def _front(half: Half, fronts: np.ndarray, f: int, scratch: Scratch) -> Floats:
+    size = fronts[f].pivots + fronts[f].border
+    return block(_matrix(size, at(half.stack, at(scratch.starts, 1, f)[0]))[0], 0, 0, size, size)
+
+
 @kernel
 def eliminate_groups(
     plan: Plan,
     operator: Operator,
+    halves: tuple[Half, ...],
+    signing: Signing | None,
     groups: Ints,
     results: Results,
-    coupling: Coupling,
-    sizes: Ints,
     scratch: Scratch,
 ) -> int:
-    """Return an outcome. The groups' couplings come one after the other, with these `sizes`."""
-    tree, rows, has_rows = plan.tree, operator.rows, len(operator.rows.own.offsets) > 0
-    places, integers, work = at(scratch.places, 0), at(scratch.integers, 0), at(scratch.matrices, 0)
-    pairs = at(coupling.places, 0)
-    values = at(coupling.values, 0)
-    matrices = at(scratch.starts, 1, 0)
+    """Return an outcome."""
+    tree, has_rows = plan.tree, len(halves[0].rows.own.offsets) > 0
+    places, integers = at(scratch.places, 0), at(scratch.integers, 0)
     for k, g in enumerate(groups):
-        first = plan.first_fronts[g]
-        start = plan.dofs.offsets[g]
+        first, start = plan.first_fronts[g], plan.dofs.offsets[g]
         kept = at(plan.kept.entries, plan.kept.offsets[g])
         fronts = plan.fronts[first : plan.first_fronts[g + 1]]
         subsets = at(plan.subsets, plan.subset_offsets[g])
         _prepare(fronts, at(plan.dofs.entries, start), kept, subsets, scratch)
-        end, largest = 0, 1e-300
+        largest, nudges = 1e-300, 0
+        for half in halves:
+            half.coupling_offsets[k + 1] = half.coupling_offsets[k]
         for f in range(len(fronts)):
-            pivots = fronts[f].pivots
-            width = fronts[f].border
-            inner = fronts[f].pivots + fronts[f].stored
+            pivots, width = fronts[f].pivots, fronts[f].border
+            inner = pivots + fronts[f].stored
             dofs = plan.dofs.entries[start + fronts[f].first :]
             border = at(scratch.borders, scratch.starts[0, f])
-            a = _matrix(pivots + width, after(work, matrices[f]))[0]
-            clear_upper(a)
             for i in range(pivots):
                 places[dofs[i]] = _FIRST + i
             for i in range(width):
                 places[border[i]] = _FIRST + pivots + i
-            if has_rows:
-                count = _place_rows(
-                    after(work, matrices[f]),
-                    a.strides[0] >> 3,
-                    rows,
-                    dofs,
-                    pivots,
-                    inner,
-                    places,
-                    integers,
-                )
-                if count < 0:
-                    return FOREIGN_ENTRY
-                coupling.spans[first + f, 0] = end
-                outer = block(a, 0, inner, pivots, len(a) - inner)
-                end += _copy_coupling(
-                    outer,
-                    integers,
-                    count,
-                    after(border, inner - pivots),
-                    kept,
-                    after(pairs, end),
-                    after(values, end),
-                )
-                coupling.spans[first + f, 1] = end
-            elif fronts[f].left < 0:
-                elements = tree.order[tree.start[first + f] : tree.stop[first + f]]
-                _add_elements(a, operator.mesh, operator.matrices, elements, places, integers)
+            for h in range(len(halves)):
+                half, other = halves[h], halves[len(halves) - 1 - h].matrices
+                a = _matrix(pivots + width, at(half.stack, scratch.starts[1, f]))[0]
+                clear_upper(a)
+                if has_rows:
+                    top, step = at(half.stack, scratch.starts[1, f]), a.strides[0] >> 3
+                    count = _place_rows(top, step, half.rows, dofs, pivots, inner, places, integers)
+                    if count < 0:
+                        return FOREIGN_ENTRY
+                    ends, span = at(half.coupling_offsets, k), at(half.coupling.spans, first + f, 0)
+                    span[0] = ends[1] - ends[0]
+                    ends[1] += _copy_coupling(
+                        block(a, 0, inner, pivots, len(a) - inner),
+                        integers,
+                        count,
+                        after(border, inner - pivots),
+                        kept,
+                        at(half.coupling.places, ends[1]),
+                        at(half.coupling.values, ends[1]),
+                    )
+                    span[1] = ends[1] - ends[0]
+                elif fronts[f].left < 0:
+                    elements = tree.order[tree.start[first + f] : tree.stop[first + f]]
+                    _add_elements(
+                        a, operator.mesh, half.matrices, other, elements, places, integers
+                    )
+                for i in range(pivots if len(operator.springs) else 0):
+                    at(a, i, i)[0] += operator.springs[dofs[i]]
+                for turn in range(2 if fronts[f].left >= 0 else 0):
+                    c = f - 1 if turn else fronts[f].left
+                    below = trailing(upper(_front(half, fronts, c, scratch)), fronts[c].pivots)
+                    add_to_submatrix(below, after(subsets, fronts[c].subset), a, integers)
             for i in range(width):
                 places[border[i]] = _FOREIGN
             for i in range(pivots):
                 places[dofs[i]] = _GONE
-                at(a, i, i)[0] += operator.springs[dofs[i]] if len(operator.springs) else 0.0
-            for turn in range(2 if fronts[f].left >= 0 else 0):
-                c = f - 1 if turn else fronts[f].left
-                below = _matrix(fronts[c].pivots + fronts[c].border, after(work, matrices[c]))[0]
-                add_to_submatrix(
-                    trailing(upper(below), fronts[c].pivots),
-                    after(subsets, fronts[c].subset),
-                    a,
-                    integers,
-                )
 
-            if not eliminate(block(a, 0, 0, len(a), len(a)), pivots):
-                return NOT_DEFINITE
-            for i in range(pivots):
-                largest = max(largest, at(a, i, i)[0])
-            store_factor(
-                block(a, 0, 0, pivots, inner),
-                results.factor,
-                plan.factor_offsets[g] + fronts[f].factor,
-            )
+            a = _front(halves[0], fronts, f, scratch)
+            if signing is None:
+                if not eliminate(a, pivots):
+                    return NOT_DEFINITE
+                for i in range(pivots):
+                    largest = max(largest, at(a, i, i)[0] ** 2)
+            else:
+                weights, signs = at(scratch.weights, 0), at(signing.signs, start + fronts[f].first)
+                for i in range(len(a)):
+                    weights[i] = signing.weights[dofs[i] if i < pivots else border[i - pivots]]
+                b = _front(halves[-1], fronts, f, scratch)
+                nudges += eliminate_signed(a, b, len(halves), pivots, weights, GROWTH, signs)
+                signing.nudges[g] = nudges
+                for i in range(pivots):
+                    largest = max(largest, at(a, i, i)[0] ** 2 / abs(weights[i]))
+            for half in halves:
+                u = block(_front(half, fronts, f, scratch), 0, 0, pivots, inner)
+                store_factor(u, half.factor, plan.factor_offsets[g] + fronts[f].factor)
 
-        schur = block(a, pivots, pivots, width, width)
         rim = plan.rim.entries[plan.rim.offsets[g] : plan.rim.offsets[g + 1]]
-        if has_rows:
-            _add_rim(
-                schur, rim, at(plan.rim_places, plan.rim_offsets[g]), operator.matrices, integers
-            )
-        for i in range(width):
-            at(schur, i, i)[0] += operator.kept_springs[plan.kept.offsets[g] + i]
-        assign(width, upper(schur), packed(at(results.schur, results.schur_starts[g]), width))
+        rim_places = at(plan.rim_places, plan.rim_offsets[g])
+        for h in range(len(halves)):
+            half, other = halves[h], halves[len(halves) - 1 - h].matrices
+            root = _front(half, fronts, len(fronts) - 1, scratch)
+            schur = block(root, pivots, pivots, width, width)
+            if has_rows:
+                _add_rim(schur, rim, rim_places, half.matrices, other, integers)
+            for i in range(width):
+                at(schur, i, i)[0] += operator.kept_springs[plan.kept.offsets[g] + i]
+            assign(width, upper(schur), packed(at(half.schur, results.schur_starts[g]), width))
         for i in range(start, plan.dofs.offsets[g + 1]):
             places[plan.dofs.entries[i]] = _FOREIGN
-        results.smallest_pivots[g], sizes[k] = 1 / largest**2, end
-        pairs, values = after(pairs, end), after(values, end)
+        results.smallest_pivots[g] = 1 / largest
     return DONE
 
 

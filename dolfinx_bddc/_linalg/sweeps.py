@@ -95,14 +95,20 @@ def _descend(
 @kernel
 def solve_groups(
     plan: Plan,
-    factor: Blocks,
+    lower: Blocks,
+    signs: np.ndarray,
+    upper: Blocks,
     coupling: Coupling,
     coupling_starts: Ints,
     vectors: Vectors,
     groups: Ints,
     work: Floats,
 ) -> None:
-    """Each group's factor is read back while it is cached."""
+    """Each group's factor is read back while it is cached.
+
+    A_II = lowerᵀ diag(signs) upper, where empty `signs` are all 1. The coupling is A_IK, or for
+    forces, the transpose of A_KI.
+    """
     load, solution, x = at(vectors.load, 0), at(vectors.solution, 0), at(work, 0)
     has_load = len(vectors.load) > 0
     has_given = len(vectors.given) > 0
@@ -131,7 +137,11 @@ def solve_groups(
                 own[i] = load[own_dofs[i]]
             for k in range(spans[2 * f], spans[2 * f + 1] if has_given else 0):
                 own[places[k] & 0xFFFF] -= values[k] * given[places[k] >> 16]
-        _climb(fronts, subsets, factor, start, x)
+        _climb(fronts, subsets, lower, start, x)
+        for f in range(len(fronts) if len(signs) else 0):
+            own_signs = at(signs, plan.dofs.offsets[g] + fronts[f].first)
+            for i in range(fronts[f].pivots):
+                x[fronts[f].vector + i] *= own_signs[i]
 
         if wants_forces:
             fill(root.border, 0.0, forces)
@@ -143,7 +153,7 @@ def solve_groups(
         if wants_solution or not stored:
             count, entries = root.first + root.pivots, spans[2 * len(fronts) - 1]
             following = after(places, entries), after(values, entries), after(given, root.border)
-            _descend(fronts, subsets, factor, start, x, _Ahead(solution, dofs, count, *following))
+            _descend(fronts, subsets, upper, start, x, _Ahead(solution, dofs, count, *following))
         for f in range(len(fronts)):
             own, own_dofs = after(x, fronts[f].vector), after(dofs, fronts[f].first)
             for i in range(fronts[f].pivots if wants_solution else 0):

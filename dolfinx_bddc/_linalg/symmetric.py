@@ -59,23 +59,23 @@ def accumulate(size: int, source: Upper, target: Upper) -> None:
 
 
 @routine
-def mirror(a: Floats) -> None:
-    """Copy the upper triangle to the lower."""
+def mirror(a: Floats, into: Floats) -> None:
+    """Copy the upper triangle to a lower one, which has the same strides."""
     size, step = len(a), a.strides[0] >> 3
     for i in range(0, size, LANES):
         rows = min(LANES, size - i)
         for k in range(i + 1, i + rows):
             for j in range(i, k):
-                at(a, k, 0)[j] = at(a, j, 0)[k]
+                at(into, k, 0)[j] = at(a, j, 0)[k]
         for j in range(i + LANES, size, LANES):
-            transpose_tile(at(a, i, j), step, 0, LANES, size - j, at(a, j, i), step)
+            transpose_tile(at(a, i, j), step, 0, LANES, size - j, at(into, j, i), step)
 
 
 @inline
 def expand(source: Upper, a: Floats) -> None:
     """Fill both triangles of `a`."""
     assign(len(a), source, upper(a))
-    mirror(a)
+    mirror(a, a)
 
 
 @routine

@@ -79,7 +79,7 @@ def _deflate(a: Floats, u: Floats, rows: Floats, free: Pointer) -> None:
     multiply_add(product, -0.5, corner, q, False)
     multiply_add(a, -1.0, q.T, product, True)
     multiply_add(a, -1.0, product.T, q, True)
-    mirror(a)
+    mirror(a, a)
 
 
 @routine
@@ -126,7 +126,7 @@ def adapt(
     if not eliminate(m, size):
         return n, 1.0
     to_standard_form(p, m, reduced)
-    mirror(reduced)
+    mirror(reduced, reduced)
     write_out(m, plain)
     reciprocals, least = at(found, 0, 0), 1 / min(limits.threshold, _MECHANISM)
     while count < n:

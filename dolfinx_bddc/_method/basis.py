@@ -8,7 +8,6 @@ from .._core.arrays import Floats
 from .._linalg.dense import assign, multiply_add
 from .._linalg.jit import inline, routine
 from .._linalg.pointers import Pointer, after
-from .._linalg.symmetric import mirror
 from .._linalg.vectors import axpy, combine_rows, copy, dot, fill
 from .._linalg.views import at, block, take
 
@@ -34,13 +33,15 @@ def find_basis(z: Floats, diagonal: Pointer, is_pivot: Pointer, pivots: Pointer)
 
 @routine
 def change_basis(a: Floats, first: int, stored: Floats, pivots: Pointer, free: Pointer) -> None:
-    """`a = Bᵀ a B` in the upper triangle, for the glob whose unknowns start at `first`."""
+    """`a = Bᵀ a B` in the upper triangle, for the glob whose unknowns start at `first`.
+
+    The glob's own block must have both triangles.
+    """
     (count, n), size = stored.shape, len(a)
     z, free = take(free, count, n)
     columns, free = take(free, first + n, count)
     rows, free = take(free, count, size - first)
     assign(stored, z)
-    mirror(block(a, first, first, n, n))
     for i in range(first + n):
         source, target = at(a, i, first), at(columns, i, 0)
         for r in range(count):

@@ -33,10 +33,13 @@ class Decomposition:
             is_given, settings.coarsening_ratio, settings.levels, settings.partition_graph
         )
 
-    def finest(self, is_free: Flags) -> Topology:
+    def finest(self, is_free: Flags, groups: tuple) -> Topology:
         space, settings = self.space, self.settings
         with self.team.phase("Partition", 1):
-            (elements, contacts), boxes = space.elements(is_free), space.boxes(self.team.threads)
+            (elements, contacts), boxes = (
+                space.elements(is_free, groups),
+                space.boxes(self.team.threads),
+            )
             if self._grouping is None:
                 cells, dofs = total(space.comm, np.array([len(elements), space.owned]))
                 size = max(settings.subdomain_size * cells / dofs, 1)

@@ -14,6 +14,7 @@ from .._core.ranks import anywhere
 from .._core.routes import Route
 from .._decomposition.agglomeration import Agglomeration
 from .._decomposition.topology import LARGEST_BLOCK, Topology
+from .factoring import Factoring, Sense
 from .level import Level
 from .settings import CoarseSolver, Settings
 from .waves import Renewal
@@ -22,8 +23,6 @@ Supply = Callable[[Topology, Flags], Stiffness]
 """Gives the values that some subdomains of a level need. Each result is used only once."""
 
 _MOST_REPAIRS = 20
-_CHEAP_INTERFACE = 30_000
-"""So few interface unknowns can all be coarse ones."""
 
 
 class Hierarchy:
@@ -32,6 +31,7 @@ class Hierarchy:
     Attributes:
         levels: The decomposed levels, finest first.
         coarse: What solves the coarse problem of each.
+        last: The level with no interface that does so for the last, unless PETSc does.
     """
 
     def __init__(
@@ -40,61 +40,54 @@ class Hierarchy:
         agglomeration: Agglomeration,
         settings: Settings,
         team: Team,
-        is_single: bool,
+        factoring: Factoring,
     ) -> None:
-        self.finest, self.agglomeration, self.is_single = finest, agglomeration, is_single
+        self.finest, self.agglomeration, self.factoring = finest, agglomeration, factoring
         self._settings, self._team, self._comm = settings, team, finest.elements.comm
         self.levels: list[Level] = []
         self.coarse: list[CoarseSolver] = []
+        self.last: list[Level] = []
 
-    def apply(self, r: Floats, u: Floats) -> None:
-        self.levels[0].apply(r, u, self.coarse[0])
+    @property
+    def has_negative_pivots(self) -> bool:
+        return any(level.has_negative_pivots for level in self.levels + self.last)
 
-    def interface_correction(self, r: Floats) -> Floats:
-        return self.levels[0].interface_correction(r, self.coarse[0])
+    @property
+    def is_nudged(self) -> bool:
+        return any(level.is_nudged for level in self.levels + self.last)
+
+    def apply(self, r: Floats, u: Floats, sense: Sense) -> None:
+        self.levels[0].apply(r, u, sense, self.coarse[0])
+
+    def interface_correction(self, r: Floats, sense: Sense) -> Floats:
+        return self.levels[0].interface_correction(r, sense, self.coarse[0])
 
     def set_up(self, supply: Supply) -> None:
-        """Set up all levels anew.
-
-        Torn into subdomains, a compressed body buckles at as little as 1 / τ of its true load. So
-        a breakdown there proves nothing, and is tried again with τ nearer to 1.
-        """
-        threshold = self._settings.adaptive_threshold
-        thresholds = [threshold, *(1 + (min(threshold, 4) - 1) / cut for cut in (4, 16))]
-        if self._comm.allreduce(len(self.finest.interface.dofs)) < _CHEAP_INTERFACE:
-            thresholds.append(1.0)
-        for threshold in thresholds:
-            try:
-                return self.add_levels(supply, threshold)
-            except BreakdownError:
-                if not self.levels[0].is_indefinite or threshold == thresholds[-1]:
-                    raise
+        """Set up all levels anew."""
+        del self.levels[1:], self.coarse[:], self.last[:]
+        if not self.levels or self.levels[0].topology is not self.finest:
+            self.levels.clear()
+            self._add_level(self.finest)
+        self._factor_last(supply, self._settings.adaptive_threshold)
+        self._add_coarse_levels()
 
     def renew(self, supply: Supply, renewal: Renewal) -> bool:
         """Redo a part of the finest level, and the levels above. Return whether that sufficed."""
         if not self.levels or self.levels[0].topology is not self.finest:
             return False
         level, threshold = self.levels[0], self._settings.adaptive_threshold
-        del self.levels[1:], self.coarse[:]
+        del self.levels[1:], self.coarse[:], self.last[:]
         try:
             level.factor(supply(self.finest, renewal.subdomains), renewal, threshold)
             if anywhere(self._comm, len(level.weak_nodes())):
                 return False
-            self._add_coarse_levels(threshold)
+            self._add_coarse_levels()
         except BreakdownError:
             return False
         return True
 
-    def add_levels(self, supply: Supply, threshold: float) -> None:
-        del self.levels[1:], self.coarse[:]
-        if not self.levels or self.levels[0].topology is not self.finest:
-            self.levels.clear()
-            self._add_level(self.finest)
-        self._factor_last(supply, threshold)
-        self._add_coarse_levels(threshold)
-
     def _add_level(self, topology: Topology) -> None:
-        self.levels.append(Level(topology, self._settings, self._team, self.is_single))
+        self.levels.append(Level(topology, self._settings, self._team, self.factoring))
 
     def _factor_last(self, supply: Supply, threshold: float) -> None:
         """With more corners, where a local problem needs them."""
@@ -112,7 +105,7 @@ class Hierarchy:
             self._add_level(repaired)
         raise BreakdownError("a subdomain whose corners are fixed")
 
-    def _add_coarse_levels(self, threshold: float) -> None:
+    def _add_coarse_levels(self) -> None:
         """Add the levels above the last one, and then the solver of its coarse problem."""
         below = self.levels[-1]
         elements, matrices = below.coarse_elements(), below.local.coarse_matrices()
@@ -123,21 +116,23 @@ class Hierarchy:
         route, topology = self.agglomeration.above(below.topology, elements, self._team)
         stiffness = Stiffness(_moved(matrices, elements, route))
         self._add_level(topology)
-        self._factor_last(lambda *_: stiffness, min(threshold, self._settings.coarse_threshold))
+        threshold = min(self._settings.adaptive_threshold, self._settings.coarse_threshold)
+        self._factor_last(lambda *_: stiffness, threshold)
         level = self.levels[-1]
-        self._add_coarse_levels(threshold)
+        self._add_coarse_levels()
         apply = functools.partial(level.apply, coarse=self.coarse[0])
         self.coarse.insert(0, _NextLevel(elements, route, level, apply))
 
     def _factor_coarse(
-        self, below: Level, elements: Elements, matrices: ElementMatrices
+        self, below: Level, elements: Elements, matrices: tuple[ElementMatrices, ...]
     ) -> CoarseSolver:
         """As the interior of one subdomain, unless it is large or the user has set its solver."""
-        if self._settings.has_coarse_options or _coarse_size(below) > LARGEST_BLOCK:
-            return self._settings.factor_coarse(elements, matrices)
+        is_chosen = self._settings.has_coarse_options and not self.factoring.may_be_definite
+        if is_chosen or _coarse_size(below) > LARGEST_BLOCK:
+            return self._settings.factor_coarse(elements, matrices, not self.factoring.signs)
         team = Team(self._comm, self._team.threads)
         route, topology = self.agglomeration.whole(below.topology, elements, team)
-        level = Level(topology, self._settings, team, self.is_single)
+        self.last.append(level := Level(topology, self._settings, team, self.factoring))
         try:
             level.factor(
                 Stiffness(_moved(matrices, elements, route)), Renewal.of_all(level.interface), 1
@@ -163,12 +158,14 @@ def _coarse_size(level: Level) -> int:
     return level.interface.comm.allreduce(level.constraints.counts[level.interface.is_owned].sum())
 
 
-def _moved(matrices: ElementMatrices, elements: Elements, route: Route) -> ElementMatrices:
+def _moved(
+    halves: tuple[ElementMatrices, ...], elements: Elements, route: Route
+) -> tuple[ElementMatrices, ...]:
     if route.is_idle:
-        return matrices
+        return halves
     sizes = triangle(elements.element_dofs().sizes)
-    values = route.ragged(matrices.starts, sizes).send(matrices.values)
-    return ElementMatrices(offsets_of(route.send(sizes))[:-1], values)
+    by_entry, starts = route.ragged(halves[0].starts, sizes), offsets_of(route.send(sizes))[:-1]
+    return tuple(ElementMatrices(starts, by_entry.send(half.values)) for half in halves)
 
 
 class _NextLevel:
@@ -179,17 +176,17 @@ class _NextLevel:
         elements: Elements,
         route: Route,
         level: Level,
-        apply: Callable[[Floats, Floats], None],
+        apply: Callable[[Floats, Floats, Sense], None],
     ) -> None:
         self._apply = apply
         self._route = route.ragged(*sizes_of(elements.element_dofs().offsets))
         self._dofs = level.topology.elements.element_dofs().entries
         self._size = len(level.topology.elements.is_free)
 
-    def solve(self, residual: Floats) -> Floats:
+    def solve(self, residual: Floats, sense: Sense) -> Floats:
         r = np.bincount(self._dofs, self._route.send(residual), self._size).astype(
             float, copy=False
         )
         u = np.empty(self._size)
-        self._apply(r, u)
+        self._apply(r, u, sense)
         return self._route.back(u[self._dofs])

@@ -10,18 +10,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.arrays import Floats, Ints
+from .._core.arrays import Flags, Floats, Ints
 from .._core.errors import BDDCError, BreakdownError
-from .._core.matrices import Stiffness
+from .._core.matrices import Rows, Stiffness
 from .._core.memory import Arena, discard
 from .._core.threads import Threads
 from .._decomposition.topology import Topology
 from .._linalg import multifrontal, sweeps
 from .._linalg.blocks import Blocks
-from .._linalg.multifrontal import Coupling, Operator, Results
+from .._linalg.multifrontal import Coupling, Half, Operator, Results
+from .._linalg.signed import Signing
 from .._linalg.views import workspace
+from .factoring import Factoring, Sense
 
-_NOTHING = np.empty(0)
+LIMP = 1e-12
+"""A side with less than this share of an unknown's stiffness has none, but for rounding."""
+_NOTHING, _NO_SIGNS = np.empty(0), np.empty(0, np.float32)
 
 
 class SchurComplements(NamedTuple):
@@ -32,41 +36,64 @@ class SchurComplements(NamedTuple):
     """A torn vector: the diagonal of each subdomain's A_ΓΓ, made positive."""
 
 
-class Interiors:
-    """With an assembled matrix the factor is exact. Without, it may be rounded."""
+class _Stored(NamedTuple):
+    """Of one half of the matrix."""
 
-    def __init__(self, topology: Topology, threads: Threads, is_single: bool) -> None:
+    factor: Blocks
+    spans: np.ndarray
+    places: Arena
+    couplings: Arena
+
+
+class Interiors:
+    """With an assembled matrix the factor is exact, unless nudged. Without, it may be rounded."""
+
+    def __init__(self, topology: Topology, threads: Threads, factoring: Factoring) -> None:
         self.topology, self.threads, plan = topology, threads, topology.plan
         count, fronts = topology.interface.subdomain_count, plan.fronts
-        self.factor = Blocks.of(plan.factor_offsets[-1], is_single and not topology.has_rows)
-        self.smallest_pivots = np.full(count, np.inf)
+        self.smallest_pivots, self.nudges = np.full(count, np.inf), np.zeros(count, np.int64)
+        self.signs = np.ones(len(plan.dofs.entries) * bool(factoring.signs), np.float32)
         most = np.cumsum(fronts["pivots"].astype(int) * (fronts["border"] - fronts["stored"]))
         self.most_couplings = np.diff(np.append(0, most)[plan.first_fronts])
-        self.spans = np.zeros((len(fronts), 2), np.int32)
         room = self.most_couplings.sum() // 2
-        self.places, self.couplings = Arena(count, room, np.uint32), Arena(count, room)
+        self.halves = [
+            _Stored(
+                Blocks.of(plan.factor_offsets[-1], factoring.is_single and not topology.has_rows),
+                np.zeros((len(fronts), 2), np.int32),
+                Arena(count, room, np.uint32),
+                Arena(count, room),
+            )
+            for _ in range(factoring.halves)
+        ]
         self._scratch = threads.scratch(lambda: workspace(sweeps.scratch_size(plan)))
 
-    def condense(self, r: Floats) -> Floats:
+    def condense(self, r: Floats, sense: Sense) -> Floats:
         """r_Γ − A_ΓI A_II⁻¹ r_I. The ranks' `r` add up, and may stop short of the ghosts."""
         interface = self.topology.interface
         forces = np.empty(len(interface.torn))
-        self._solve(sweeps.Vectors(load=r, forces=forces))
+        self._solve(sweeps.Vectors(load=r, forces=forces), sense)
         return interface.assemble(forces, interface.restrict(r))
 
-    def extend(self, on_interface: Floats, r: Floats | None, u: Floats) -> None:
+    def extend(self, on_interface: Floats, r: Floats | None, u: Floats, sense: Sense) -> None:
         """Set u_Γ, and u_I = A_II⁻¹ (r_I − A_IΓ u_Γ). Clamped entries are left alone."""
         interface = self.topology.interface
         given = on_interface.take(interface.torn)
-        self._solve(sweeps.Vectors(_NOTHING if r is None else r, given, u))
+        self._solve(sweeps.Vectors(_NOTHING if r is None else r, given, u), sense)
         interface.insert(on_interface, u)
 
-    def _solve(self, vectors: sweeps.Vectors) -> None:
-        plan = self.topology.plan
-        coupling = Coupling(self.spans, self.places.values, self.couplings.values)
+    def forget(self, subdomains: Flags) -> None:
+        for half in self.halves:
+            half.places.forget(subdomains)
+            half.couplings.forget(subdomains)
+
+    def _solve(self, vectors: sweeps.Vectors, sense: Sense) -> None:
+        plan, lower, upper = self.topology.plan, self.halves[sense.lower], self.halves[sense.upper]
+        factors = lower.factor, self.signs if sense.has_signs else _NO_SIGNS, upper.factor
+        _, spans, places, values = lower if len(vectors.forces) else upper
+        coupling = Coupling(spans, places.values, values.values)
         self.threads.map(
             lambda part, work: sweeps.solve_groups(
-                plan, self.factor, coupling, self.couplings.starts, vectors, part, work
+                plan, *factors, coupling, values.starts, vectors, part, work
             ),
             np.arange(len(self.smallest_pivots)),
             plan.factor_offsets[-1],
@@ -75,7 +102,7 @@ class Interiors:
 
     @property
     def nbytes(self) -> int:
-        return self.factor.nbytes + self.places.nbytes + self.couplings.nbytes
+        return sum(h.factor.nbytes + h.places.nbytes + h.couplings.nbytes for h in self.halves)
 
 
 class Elimination:
@@ -85,57 +112,78 @@ class Elimination:
         self,
         interiors: Interiors,
         stiffness: Stiffness,
+        weights: Floats | None,
         starts: Ints,
-        pool: Floats,
+        pools: list[Floats],
         workspaces: list[Floats],
     ) -> None:
-        topology, self._interiors = interiors.topology, interiors
+        """Each half has a pool for its Schur complements, and an equal share of each workspace."""
+        topology, self._interiors, self._stiffness = interiors.topology, interiors, stiffness
         plan, interface, size = topology.plan, topology.interface, len(topology.elements.is_free)
+        matrices, room = stiffness.matrices[0], multifrontal.room_for_fronts(plan)
         largest = int(
             topology.elements.element_nodes.sizes.max(initial=0)
             * np.diff(topology.elements.node_offsets).max(initial=0)
         )
-        self._scratch = [multifrontal.Scratch.of(plan, size, largest, work) for work in workspaces]
+        self._scratch = [
+            (multifrontal.Scratch.of(plan, size, largest), work, work[room:]) for work in workspaces
+        ]
         diagonals = np.zeros(len(interface.torn))
         interiors.threads.map(
-            lambda part, _: multifrontal.sum_kept_diagonals(
-                plan, stiffness.matrices, part, diagonals
-            ),
+            lambda part, _: multifrontal.sum_kept_diagonals(plan, matrices, part, diagonals),
             np.arange(interface.subdomain_count),
             10 * len(plan.rim_places),
             workspaces,
         )
-        starts_of_rim = stiffness.matrices.starts[plan.rim.entries]
-        lowest = np.append(starts_of_rim, -1) % (len(stiffness.matrices.values) + 1)
+        starts_of_rim = matrices.starts[plan.rim.entries]
+        lowest = np.append(starts_of_rim, -1) % (len(matrices.values) + 1)
         self._needed_from = np.minimum.accumulate(lowest[::-1])[::-1][plan.rim.offsets]
 
         self._work = 20 * (np.diff(plan.factor_offsets) + plan.kept.sizes**2)
 
         inside, shared = _split_springs(topology, stiffness)
         added, diagonals = _share(topology, shared, diagonals)
-        self._operator = Operator(topology.mesh, stiffness.matrices, stiffness.rows, inside, added)
-        self._results = Results(interiors.factor, starts, pool, interiors.smallest_pivots)
-        self.schur = SchurComplements(starts, pool, diagonals)
+        self._operator = Operator(topology.mesh, inside, added)
+        self._results = Results(starts, interiors.smallest_pivots)
+        self._signing = (
+            None if weights is None else Signing(weights, interiors.signs, interiors.nudges)
+        )
+        self.schur = tuple(SchurComplements(starts, pool, diagonals) for pool in pools)
 
     def eliminate(self, subdomains: Ints) -> None:
-        interiors = self._interiors
-        work = self._work[subdomains].sum()
-        for part, sizes, coupling in interiors.threads.map(
-            self._eliminate, subdomains, work, self._scratch
-        ):
-            interiors.places.put(part, sizes, coupling.places)
-            interiors.couplings.put(part, sizes, coupling.values)
-        if interiors.topology.has_rows:
-            discard(self._operator.matrices.values[: self._needed_from[subdomains[-1] + 1]])
+        interiors, work = self._interiors, self._work[subdomains].sum()
+        for part, halves in interiors.threads.map(self._eliminate, subdomains, work, self._scratch):
+            for stored, half in zip(interiors.halves, halves, strict=True):
+                stored.places.put(part, np.diff(half.coupling_offsets), half.coupling.places)
+                stored.couplings.put(part, np.diff(half.coupling_offsets), half.coupling.values)
+        for matrices in self._stiffness.matrices * interiors.topology.has_rows:
+            discard(matrices.values[: self._needed_from[subdomains[-1] + 1]])
 
-    def _eliminate(self, part: Ints, scratch: multifrontal.Scratch) -> tuple[Ints, Ints, Coupling]:
-        interiors, sizes = self._interiors, np.empty_like(part)
-        offsets = interiors.topology.plan.factor_offsets
-        interiors.factor.claim(offsets[part[0]], (offsets[part + 1] - offsets[part]).sum())
+    def _half(self, number: int, part: Ints, stack: Floats) -> Half:
+        interiors, stiffness = self._interiors, self._stiffness
+        stored, offsets = interiors.halves[number], interiors.topology.plan.factor_offsets
+        stored.factor.claim(offsets[part[0]], (offsets[part + 1] - offsets[part]).sum())
         room = interiors.most_couplings[part].sum() + 1
-        coupling = Coupling(interiors.spans, np.empty(room, np.uint32), np.empty(room))
+        return Half(
+            stiffness.matrices[number],
+            stiffness.rows[number] if stiffness.rows else Rows(),
+            stored.factor,
+            self.schur[number].values,
+            Coupling(stored.spans, np.empty(room, np.uint32), np.empty(room)),
+            np.zeros(len(part) + 1, np.int64),
+            stack,
+        )
+
+    def _eliminate(self, part: Ints, scratch: tuple) -> tuple[Ints, tuple[Half, ...]]:
+        halves = tuple(self._half(h, part, scratch[1 + h]) for h in range(len(self.schur)))
         outcome = multifrontal.eliminate_groups(
-            interiors.topology.plan, self._operator, part, self._results, coupling, sizes, scratch
+            self._interiors.topology.plan,
+            self._operator,
+            halves,
+            self._signing,
+            part,
+            self._results,
+            scratch[0],
         )
         if outcome == multifrontal.NOT_DEFINITE:
             raise BreakdownError("the interior of a subdomain")
@@ -144,7 +192,7 @@ class Elimination:
                 "The matrix and the form differ: the matrix couples unknowns that share no cell. "
                 "Multi-point and periodic constraints are not supported."
             )
-        return part, sizes, coupling
+        return part, halves
 
 
 def _split_springs(topology: Topology, stiffness: Stiffness) -> tuple[Floats, Floats]:
@@ -168,4 +216,4 @@ def _share(topology: Topology, springs: Floats, diagonals: Floats) -> tuple[Floa
     # A side whose stiffness is zero, or mere rounding, is measured by its neighbours'. Its motion
     # then counts as free, like that of any mechanism, and gets a constraint.
     own, whole = np.maximum(own, own + added), (whole + np.abs(springs))[interface.torn]
-    return added, np.where(own < 1e-12 * whole, whole, own)
+    return added, np.where(own < LIMP * whole, whole, own)

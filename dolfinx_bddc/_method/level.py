@@ -1,5 +1,7 @@
 """One level's factors: the body of the paper's set-up algorithm, and of its Algorithm 1."""
 
+import itertools
+
 import numpy as np
 
 from .._core.arrays import Floats, Ints
@@ -11,12 +13,15 @@ from .._core.ranks import anywhere, collectively
 from .._decomposition.topology import Topology
 from .._linalg.multifrontal import room_for_fronts
 from .._linalg.views import workspace
+from . import magnitudes
 from .constraints import Constraints
 from .energies import Energies, Records, anchored_sizes, record_sizes, room_for_energies
+from .factoring import Factoring, Sense
 from .interiors import Elimination, Interiors
 from .local import LocalProblems
 from .scaling import Scaling
 from .settings import CoarseSolver, Settings
+from .stand_ins import StandIns
 from .waves import Renewal, schedule
 
 
@@ -28,24 +33,26 @@ class Level:
             compressed, it would turn.
     """
 
-    def __init__(self, topology: Topology, settings: Settings, team: Team, is_single: bool) -> None:
+    def __init__(
+        self, topology: Topology, settings: Settings, team: Team, factoring: Factoring
+    ) -> None:
         self.topology, self.interface, self._team = topology, topology.interface, team
-        self.interiors = Interiors(topology, team.threads, is_single)
-        self.scaling = Scaling(self.interface, team.threads, is_single)
+        self.interiors = Interiors(topology, team.threads, factoring)
+        self.scaling = Scaling(self.interface, team.threads, factoring.is_single)
         self.constraints = Constraints(self.interface, topology.elements.components, settings)
-        self.local = LocalProblems(self.interface, self.constraints, team.threads, is_single)
-        self.is_indefinite = False
+        self.local = LocalProblems(self.interface, self.constraints, team.threads, factoring)
+        self._signs, self.is_indefinite = np.array(factoring.signs), False
 
-    def apply(self, r: Floats, u: Floats, coarse: CoarseSolver) -> None:
+    def apply(self, r: Floats, u: Floats, sense: Sense, coarse: CoarseSolver) -> None:
         """u = M⁻¹ r, but for clamped dofs. The ranks' residuals add up, and their results agree."""
-        on_interface = self.interiors.condense(r)
-        self.interiors.extend(self.interface_correction(on_interface, coarse), r, u)
+        on_interface = self.interiors.condense(r, sense)
+        self.interiors.extend(self.interface_correction(on_interface, sense, coarse), r, u, sense)
 
-    def interface_correction(self, r: Floats, coarse: CoarseSolver) -> Floats:
+    def interface_correction(self, r: Floats, sense: Sense, coarse: CoarseSolver) -> Floats:
         """E (w_Δ + Φ u_c): the preconditioner of the problem reduced to the interface."""
         w = self.scaling.distribute(r)
-        coarse_residual = self.local.begin_correction(w)
-        self.local.finish_correction(w, coarse.solve(coarse_residual))
+        coarse_residual = self.local.begin_correction(w, sense)
+        self.local.finish_correction(w, coarse.solve(coarse_residual, sense), sense)
         return self.scaling.average(w)
 
     def factor(self, stiffness: Stiffness, renewal: Renewal, threshold: float) -> None:
@@ -54,24 +61,31 @@ class Level:
         plan = schedule(interface, renewal, sizes, team.threads.number)
         self._forget(renewal)
         with collectively(interface.comm):
-            pool = zeros(plan.pool_size + 8)
-        records = Records(
-            renewal.globs, interface.anchors, anchored_sizes(interface), plan.record_starts, pool
-        )
-        room = max(
-            room_for_fronts(self.topology.plan),
-            room_for_energies(interface),
-            self.constraints.room(records),
-            self.local.room(),
-        )
-        with collectively(interface.comm):
+            pools = [zeros(plan.pool_size + 8) for _ in stiffness.matrices]
+            records = Records(
+                renewal.globs,
+                interface.anchors,
+                anchored_sizes(interface),
+                plan.record_starts,
+                pools[0],
+            )
+            room = max(
+                len(pools) * room_for_fronts(self.topology.plan),
+                room_for_energies(interface),
+                self.constraints.room(records),
+                self.local.room(),
+            )
             workspaces = team.threads.scratch(lambda: workspace(room))  # All steps share them.
         with team.turn("Interiors", number):
+            weights = self._weights(stiffness)
             elimination = Elimination(
-                self.interiors, stiffness, plan.schur_starts, pool, workspaces
+                self.interiors, stiffness, weights, plan.schur_starts, pools, workspaces
             )
         energies = Energies(interface, records, team.threads, workspaces)
-        schur = elimination.schur
+        schur, stand_ins = elimination.schur, None
+        if weights is not None:
+            weights = weights[self.topology.plan.kept.entries]
+            stand_ins = StandIns(interface, weights, renewal.globs, team.threads, workspaces)
         is_indefinite = False
 
         def choose(globs: Ints) -> None:
@@ -82,17 +96,18 @@ class Level:
 
         def factor(subdomains: Ints) -> None:
             with team.turn("Basis", number):
-                self.local.factor(subdomains, schur, workspaces)
+                self.local.factor(subdomains, schur, weights, workspaces)
 
         with collectively(interface.comm):
             for wave in plan.waves:
                 with team.turn("Interiors", number):
                     elimination.eliminate(wave.eliminated)
                 with team.turn("Energies", number):
-                    is_indefinite |= energies.record(schur, wave.eliminated)
+                    definite = stand_ins.of(schur, wave.eliminated) if stand_ins else schur[0]
+                    is_indefinite |= energies.record(definite, wave.eliminated)
                 choose(wave.chosen)
                 factor(wave.factored)
-                for start, stop in wave.spent:
+                for pool, (start, stop) in itertools.product(pools, wave.spent):
                     discard(pool[start:stop])
         self.is_indefinite = anywhere(interface.comm, is_indefinite)
         energies.share(plan.last.chosen)
@@ -116,8 +131,24 @@ class Level:
         parts = self.interiors, self.scaling.weights.blocks, self.constraints.rows, self.local
         return sum(part.nbytes for part in parts)
 
+    @property
+    def has_negative_pivots(self) -> bool:
+        return bool((self.interiors.signs < 0).any() or (self.local.signs < 0).any())
+
+    @property
+    def is_nudged(self) -> bool:
+        return bool(self.interiors.nudges.any() or self.local.nudges.any())
+
+    def _weights(self, stiffness: Stiffness) -> Floats | None:
+        """Those of a `Signing`, by dof, if the elimination is signed."""
+        if len(self._signs) == 0:
+            return None
+        sizes = stiffness.magnitudes
+        if sizes is None:
+            sizes = magnitudes.of_elements(self.topology, stiffness.matrices)
+        return self._signs[self.topology.elements.dof_fields()] / sizes
+
     def _forget(self, renewal: Renewal) -> None:
-        self.interiors.places.forget(renewal.subdomains)
-        self.interiors.couplings.forget(renewal.subdomains)
+        self.interiors.forget(renewal.subdomains)
         self.local.forget(renewal.subdomains)
         self.constraints.rows.forget(renewal.globs)

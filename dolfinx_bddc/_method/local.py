@@ -6,7 +6,8 @@ After a change of basis the coarse unknowns stand apart from the others, Δ, whi
 
 S_c is the subdomain's coarse matrix, and Φ = B [−U_Δ⁻¹ U_Π; I] its coarse basis. So one sweep down
 the factor gives the coarse residual Φᵀ r, and one sweep back gives the substructure correction plus
-Φ u_c: both steps of the paper's Algorithm 1, with no Φ stored.
+Φ u_c: both steps of the paper's Algorithm 1, with no Φ stored. Any other matrix than
+a definite one has [V_Δ V_Π]ᵀ Σ on the left, and V gives the coarse basis of the test functions.
 """
 
 from collections.abc import Callable
@@ -31,14 +32,16 @@ from .._linalg.blocks import (
     store_factor,
 )
 from .._linalg.dense import eliminate
-from .._linalg.jit import inline, kernel, routine
+from .._linalg.jit import inline, kernel, routine, view
 from .._linalg.pointers import Pointer, after, prefetch
+from .._linalg.signed import GROWTH, Signing, eliminate_signed
 from .._linalg.subsets import permute
-from .._linalg.symmetric import assign, packed, trailing, upper
+from .._linalg.symmetric import assign, mirror, packed, trailing, upper
 from .._linalg.vectors import clear_padded, copy, fill
 from .._linalg.views import at, block, matrix, room_for, take, workspace
 from . import basis
 from .constraints import Constraints
+from .factoring import Factoring, Sense
 from .interiors import SchurComplements
 
 _SINGULAR = 1e13
@@ -53,21 +56,15 @@ class _Factors(NamedTuple):
     order: Indices
     """A torn vector: the subdomain's unknown at each place of its factor."""
     starts: Ints
-    blocks: Blocks
     basis_starts: Ints
     bases: Floats
     """For each side in turn that has some of both kinds of unknown, Z."""
 
 
-class _Inputs(NamedTuple):
+class _Half(NamedTuple):
     schur: SchurComplements
-    row_starts: Ints
-    rows: Floats
-
-
-class _Outputs(NamedTuple):
+    blocks: Blocks
     coarse: ElementMatrices
-    is_weak: Flags
 
 
 class LocalProblems:
@@ -78,81 +75,90 @@ class LocalProblems:
     """
 
     def __init__(
-        self, interface: Interface, constraints: Constraints, threads: Threads, is_single: bool
+        self, interface: Interface, constraints: Constraints, threads: Threads, factoring: Factoring
     ) -> None:
         self._interface, self._constraints, self._threads = interface, constraints, threads
         self._sizes = np.diff(interface.layout.torn_offsets)
         self._entries, count = triangle(self._sizes).sum(), len(self._sizes)
-        self._blocks = Arena(count, self._entries, precision(is_single), MARGIN)
+        dtype, halves = precision(factoring.is_single), range(factoring.halves)
+        self._blocks = [Arena(count, self._entries, dtype, MARGIN) for _ in halves]
+        self.signs = np.ones(len(interface.torn) * bool(factoring.signs), np.float32)
+        self.nudges = np.zeros(count, np.int64)
         self._duals = np.zeros(count, np.int64)
         self._order = np.empty(len(interface.torn), np.int32)
         self._bases = Arena(count, (interface.sizes[interface.globs.entries] ** 2).sum())
-        self._coarse = Arena(count, self._entries)
+        self._coarse = [Arena(count, self._entries) for _ in halves]
+        self._arenas = *self._blocks, self._bases, *self._coarse
         self.is_weak = np.zeros(len(interface.torn), bool)
         self._scratch = threads.scratch(lambda: workspace(self._sizes.max(initial=0) + 2 * PADDING))
 
     def forget(self, subdomains: Flags) -> None:
-        for arena in (self._blocks, self._bases, self._coarse):
+        for arena in self._arenas:
             arena.forget(subdomains)
 
     def room(self) -> int:
         """The size of a workspace."""
-        return room_for(4, self._sizes.max(initial=0))
+        return room_for(2 + 2 * len(self._blocks), self._sizes.max(initial=0))
 
-    def factor(self, subdomains: Ints, schur: SchurComplements, workspaces: list[Floats]) -> None:
+    def factor(
+        self,
+        subdomains: Ints,
+        schur: tuple[SchurComplements, ...],
+        weights: Floats | None,
+        workspaces: list[Floats],
+    ) -> None:
+        """`weights` is a torn vector, for a signed elimination."""
         constraints, (offsets, globs) = self._constraints, self._interface.globs.take(subdomains)
-        coarse_sizes = row_sums(offsets, constraints.counts[globs])
-        self._duals[subdomains] = self._sizes[subdomains] - coarse_sizes
-        self._blocks.reserve(
-            subdomains, factor_sizes(self._duals[subdomains], self._sizes[subdomains])
-        )
+        sizes, coarse_sizes = self._sizes[subdomains], row_sums(offsets, constraints.counts[globs])
+        self._duals[subdomains] = sizes - coarse_sizes
         self._bases.reserve(subdomains, row_sums(offsets, constraints.rows.sizes[globs]))
-        self._coarse.reserve(subdomains, triangle(coarse_sizes))
-        inputs = _Inputs(schur, constraints.rows.starts, constraints.rows.values)
-        factors, outputs = self._factors(), _Outputs(self.coarse_matrices(), self.is_weak)
+        for blocks, coarse in zip(self._blocks, self._coarse, strict=True):
+            blocks.reserve(subdomains, factor_sizes(sizes - coarse_sizes, sizes))
+            coarse.reserve(subdomains, triangle(coarse_sizes))
+        stored = (Blocks.over(blocks.padded) for blocks in self._blocks)
+        halves = tuple(map(_Half, schur, stored, self.coarse_matrices()))
+        signing = None if weights is None else Signing(weights, self.signs, self.nudges)
+        given = self._interface.layout, constraints.rows.starts, constraints.rows.values
 
         def factor_part(part: Ints, work: Floats) -> None:
-            for arena in (self._blocks, self._bases, self._coarse):
+            for arena in self._arenas:
                 arena.claim(part)
             flags = np.empty(self._sizes[part].max(initial=0) + 1, np.uint8)
-            _factor(self._interface.layout, inputs, factors, outputs, part, work, flags)
+            _factor(*given, self._factors(), halves, signing, self.is_weak, part, work, flags)
 
-        work = 5 * (self._sizes[subdomains] ** 2).sum()
-        self._threads.map(factor_part, subdomains, work, workspaces)
+        self._threads.map(factor_part, subdomains, 5 * (sizes**2).sum(), workspaces)
 
-    def coarse_matrices(self) -> ElementMatrices:
-        """S_c."""
-        return ElementMatrices(self._coarse.starts, self._coarse.values)
+    def coarse_matrices(self) -> tuple[ElementMatrices, ...]:
+        """The halves of S_c."""
+        return tuple(ElementMatrices(coarse.starts, coarse.values) for coarse in self._coarse)
 
-    def begin_correction(self, torn: Floats) -> Floats:
+    def begin_correction(self, torn: Floats, sense: Sense) -> Floats:
         """Do half of the substructure correction in place, and return the coarse residual."""
         coarse = np.empty((self._sizes - self._duals).sum())
-        self._each_subdomain(_sweep_down, torn, coarse)
+        self._each_subdomain(_sweep_down, sense.lower, torn, coarse)
+        if sense.has_signs and len(self.signs):
+            torn *= self.signs
         return coarse
 
-    def finish_correction(self, torn: Floats, coarse: Floats) -> None:
+    def finish_correction(self, torn: Floats, coarse: Floats, sense: Sense) -> None:
         """Leave the sum of the substructure correction and the coarse one in `torn`."""
-        self._each_subdomain(_sweep_back, torn, coarse)
+        self._each_subdomain(_sweep_back, sense.upper, torn, coarse)
 
     @property
     def nbytes(self) -> int:
-        return self._blocks.nbytes + self._bases.nbytes + self._coarse.nbytes
+        return sum(arena.nbytes for arena in self._arenas)
 
     def _factors(self) -> _Factors:
-        stored = (
-            self._blocks.starts,
-            Blocks.over(self._blocks.padded),
-            self._bases.starts,
-            self._bases.values,
-        )
+        stored = self._blocks[0].starts, self._bases.starts, self._bases.values
         return _Factors(self._constraints.counts, self._duals, self._order, *stored)
 
-    def _each_subdomain(self, sweep: Callable[..., None], torn: Floats, coarse: Floats) -> None:
-        layout = self._interface.layout
-        factors = self._factors()
+    def _each_subdomain(
+        self, sweep: Callable[..., None], half: int, torn: Floats, coarse: Floats
+    ) -> None:
+        given = self._interface.layout, self._factors(), Blocks.over(self._blocks[half].padded)
         starts = offsets_of(self._sizes - self._duals)
         self._threads.map(
-            lambda part, work: sweep(layout, factors, part, torn, coarse, starts, work),
+            lambda part, work: sweep(*given, part, torn, coarse, starts, work),
             np.arange(len(self._sizes)),
             self._entries // 2,
             self._scratch,
@@ -162,7 +168,8 @@ class LocalProblems:
 @routine
 def _flag_weak(
     u: Floats,
-    blocks: Blocks,
+    lower: Blocks,
+    upper: Blocks,
     start: int,
     order: Pointer,
     diagonal: Pointer,
@@ -175,9 +182,9 @@ def _flag_weak(
     for i in range(duals):
         x[i] = np.sqrt(diagonal[order[i]]) * (i * i * 0.6180339887498949 % 1 - 0.4)
         is_weak[order[i]] = not 0 < at(u, i, i)[0] ** 2 * diagonal[order[i]] < _SINGULAR
-    forward(blocks, start, duals, size, x)
+    forward(lower, start, duals, size, x)
     fill(size - duals, 0.0, after(x, duals))
-    backward(blocks, start, duals, size, x)
+    backward(upper, start, duals, size, x)
     worst, most = -1, _SINGULAR**2
     for i in range(duals):
         if x[i] * x[i] * diagonal[order[i]] > most:
@@ -186,34 +193,49 @@ def _flag_weak(
         is_weak[worst] = True
 
 
+@view
+def _half(stacked: Floats, h: int) -> Floats:
+    size = stacked.shape[1]
+    return block(stacked, h * size, 0, size, size)
+
+
 @kernel
 def _factor(
     layout: Layout,
-    inputs: _Inputs,
+    row_starts: Ints,
+    rows: Floats,
     factors: _Factors,
-    outputs: _Outputs,
+    halves: tuple[_Half, ...],
+    signing: Signing | None,
+    is_weak: Flags,
     subdomains: Ints,
     work: Floats,
     flags: np.ndarray,
 ) -> None:
+    last, is_pivot = len(halves) - 1, at(flags, 0)
     for s in subdomains:
         start, duals = layout.torn_offsets[s], factors.duals[s]
-        size, diagonal = layout.torn_offsets[s + 1] - start, at(inputs.schur.diagonals, start)
-        order = at(factors.order, start)
-        is_pivot = at(flags, 0)
-        z = at(factors.bases, factors.basis_starts[s])
-        a, free = take(at(work, 0), size, size)
-        assign(size, packed(at(inputs.schur.values, inputs.schur.starts[s]), size), upper(a))
+        size, diagonal = layout.torn_offsets[s + 1] - start, at(halves[0].schur.diagonals, start)
+        order, z = at(factors.order, start), at(factors.bases, factors.basis_starts[s])
+        a, free = take(at(work, 0), len(halves) * size, size)
+        for h in range(len(halves)):
+            schur = halves[h].schur
+            assign(size, packed(at(schur.values, schur.starts[s]), size), upper(_half(a, h)))
+
         first, dual, primal = 0, 0, duals
         for side in sides_of(layout, s):
             glob = layout.glob_of[side]
             n, count, pivots = glob_size(layout, glob), factors.counts[glob], after(order, primal)
             for j in range(n):
-                is_pivot[j], outputs.is_weak[start + first + j] = count == n, False
+                is_pivot[j], is_weak[start + first + j] = count == n, False
             if 0 < count < n:
-                copy(count * n, at(inputs.rows, inputs.row_starts[glob]), z)
+                copy(count * n, at(rows, row_starts[glob]), z)
                 basis.find_basis(matrix(z, count, n), after(diagonal, first), is_pivot, pivots)
-                basis.change_basis(a, first, matrix(z, count, n), pivots, free)
+                for h in range(len(halves)):
+                    own = block(a, h * size + first, first, n, n)
+                    mirror(block(a, (last - h) * size + first, first, n, n), own)
+                for h in range(len(halves)):
+                    basis.change_basis(_half(a, h), first, matrix(z, count, n), pivots, free)
                 z = after(z, count * n)
             for r in range(count):
                 pivots[r] = first + (pivots[r] if count < n else r)
@@ -221,18 +243,36 @@ def _factor(
                 if not is_pivot[j]:
                     order[dual], dual = first + j, dual + 1
             first, primal = first + n, primal + count
-        u, free = take(free, size, size)
-        permute(a, a, order, duals, at(flags, 0), u)
-        eliminate(u, duals)
-        assign(
-            size - duals,
-            trailing(upper(u), duals),
-            packed(at(outputs.coarse.values, outputs.coarse.starts[s]), size - duals),
-        )
-        u = block(u, 0, 0, duals, size)
-        store_factor(u, factors.blocks, factors.starts[s])
+
+        u, free = take(free, len(halves) * size, size)
+        for h in range(len(halves)):
+            permute(_half(a, h), _half(a, last - h), order, duals, at(flags, 0), _half(u, h))
+        if signing is None:
+            eliminate(u, duals)
+        else:
+            for i in range(size):
+                weight = signing.weights[start + order[i]]
+                free[i] = weight / max(1.0, abs(weight * at(u, i, i)[0]))
+            signs = at(signing.signs, start)
+            signing.nudges[s] = eliminate_signed(
+                _half(u, 0), _half(u, last), len(halves), duals, free, GROWTH, signs
+            )
+            for i in range(duals, size):
+                signs[i] = 1.0
+        for h in range(len(halves)):
+            coarse, blocks = halves[h].coarse, halves[h].blocks
+            target = packed(at(coarse.values, coarse.starts[s]), size - duals)
+            assign(size - duals, trailing(upper(_half(u, h)), duals), target)
+            store_factor(block(u, h * size, 0, duals, size), blocks, factors.starts[s])
         _flag_weak(
-            u, factors.blocks, factors.starts[s], order, diagonal, at(outputs.is_weak, start), free
+            block(u, 0, 0, duals, size),
+            halves[-1].blocks,
+            halves[0].blocks,
+            factors.starts[s],
+            order,
+            diagonal,
+            at(is_weak, start),
+            free,
         )
 
 
@@ -263,6 +303,7 @@ def _prefetch_basis(factors: _Factors, s: int) -> None:
 def _sweep_down(
     layout: Layout,
     factors: _Factors,
+    blocks: Blocks,
     subdomains: Ints,
     torn: Floats,
     coarse: Floats,
@@ -280,7 +321,7 @@ def _sweep_down(
         _prefetch_basis(factors, min(s + 1, len(factors.duals) - 1))
         for i in range(size):
             y[i] = x[order[i]]
-        forward(factors.blocks, factors.starts[s], duals, size, y)
+        forward(blocks, factors.starts[s], duals, size, y)
         copy(duals, y, x)
         copy(size - duals, after(y, duals), at(coarse, starts[s]))
 
@@ -289,6 +330,7 @@ def _sweep_down(
 def _sweep_back(
     layout: Layout,
     factors: _Factors,
+    blocks: Blocks,
     subdomains: Ints,
     torn: Floats,
     coarse: Floats,
@@ -306,7 +348,7 @@ def _sweep_back(
         _prefetch_basis(factors, s)
         copy(duals, x, y)
         copy(size - duals, at(coarse, starts[s]), after(y, duals))
-        backward(factors.blocks, factors.starts[s], duals, size, y)
+        backward(blocks, factors.starts[s], duals, size, y)
         for i in range(size):
             x[order[i]] = y[i]
         _change_basis(layout, factors, s, x, False, y)

@@ -1,160 +1,212 @@
-"""BDDC for one matrix after another, redoing at each update only what has changed."""
+"""BDDC for one matrix after another: it finds each one's kind, and redoes only what has changed."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from .._core import memory
 from .._core.arrays import Flags, Floats, Ints
-from .._core.errors import BDDCError, BreakdownError, not_definite_error, precision_error
-from .._core.matrices import Stiffness
+from .._core.elements import Fields
+from .._core.errors import BDDCError, BreakdownError, Objection, precision_error
+from .._core.matrices import Border
 from .._core.ranks import anywhere
-from .._decomposition.topology import Topology
 from . import motions, singularity
-from .changes import Changes
+from .border import Bordering
 from .decomposition import Decomposition
-from .hierarchy import Hierarchy, Supply
+from .factoring import Factoring
+from .factors import Factors
+from .hierarchy import Hierarchy
+from .motions import Held, NullSpace, Pins
 from .problem import System
 
 _SINGLE_FROM = 20_000
 """A problem with fewer unknowns stays in the cache, and gains nothing from single precision."""
 _SINGLE_RANGE = 1e40
-"""Diagonal entries within this factor of 1 keep a factor within the range of single precision."""
+"""Magnitudes within this factor of 1 keep a factor within the range of single precision."""
+
+
+class _Task(NamedTuple):
+    system: System
+    null: NullSpace
+    border: Border | None
+    checksums: Ints | None
+    """Those of the new matrix, if the last factors may be renewed."""
 
 
 class Preconditioner:
-    """For one set of clamped dofs. It works on owned arrays.
+    """For one set of clamped dofs. It works on owned dofs, followed by any global unknowns.
 
     Attributes:
-        is_exact: Whether the interiors are solved for exactly, so that `ReducedSystem` is valid.
+        objection: Why the matrix is not symmetric and definite, if it is not.
     """
 
     def __init__(self, decomposition: Decomposition, is_free: Flags) -> None:
-        self.space = decomposition.space
-        self.settings = decomposition.settings
-        self.team = decomposition.team
-        self.finest, self._comm = decomposition.finest(is_free), decomposition.space.comm
-        self.hierarchy = Hierarchy(
-            self.finest, decomposition.agglomeration, self.settings, self.team, False
-        )
-        self._changes = Changes(self.finest, self.space.owned, self.team.threads)
-        self._clamped = np.flatnonzero(~is_free[: self.space.owned])
-        self._clamped_diagonal = np.ones(len(self._clamped))
-        self._null: motions.NullSpace | None = None
+        self._decomposition, self.is_free = decomposition, is_free
+        self.space, self.settings = decomposition.space, decomposition.settings
+        self.team, self._comm = decomposition.team, decomposition.space.comm
+        self._factors: Factors | None = None
+        self._bordering: Bordering | None = None
+        self._null: NullSpace | None = None
         """That of the last set-up, if it succeeded."""
+        self._pins = Pins()
         self._may_round = self._comm.allreduce(self.space.owned) >= _SINGLE_FROM
         self._fresh_iterations, self._is_worn = 0, False
-        self.is_exact = False
+        self._expects_signs = self._has_broken_down = False
+        self._objection: Objection | None = None
+        self.objection: Objection | None = None
 
-    def update(self, system: System, null: motions.NullSpace) -> None:
-        checksums, changes = self._changes.checksums(system.rows), self._changes
-        is_renewable = not anywhere(self._comm, self._is_worn or not null.equals(self._null))
-        if is_renewable and not changes.is_any(checksums):
-            return
-        self._null, self._is_worn = None, False
-        with self.team.turn("Elements", 1):
-            diagonal = system.check()
-            pinned = motions.pins(self._comm, system, null, diagonal, self._clamped)
-        self._clamped_diagonal = diagonal[self._clamped]
-        supply = self._supply(system, pinned, diagonal[pinned], is_renewable)
-        is_renewable &= not self._choose_precision(diagonal)
-        # Pins move with the values, and eigenvalues on show must be those of this matrix.
-        is_renewable &= len(null.vectors) == 0 and self.settings.keep_eigenvalues == 0
-        if is_renewable and self.hierarchy.renew(supply, changes.renewal(checksums, diagonal)):
-            self.is_exact &= system.is_exact
-        else:
-            changes.start_afresh(checksums, diagonal)
-            self._set_up(system, supply, diagonal, pinned)
-            self.is_exact = system.is_exact and len(null.vectors) == 0
-            memory.trim()
-        with self.team.phase("Check", 1):
-            self._check(system, supply, diagonal, pinned)
-        self._null = null
+    @property
+    def factors(self) -> Factors:
+        """Those of the last update."""
+        assert self._factors is not None
+        return self._factors
+
+    @property
+    def hierarchy(self) -> Hierarchy:
+        return self.factors.hierarchy
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is made of Cholesky factors alone."""
+        return not self.factors.factoring.signs and self._bordering is None
+
+    def update(
+        self, system: System, null: NullSpace, border: Border | None, needs_definite: bool | None
+    ) -> bool:
+        """Return whether it is done. Until `needs_definite` is known, it only tries Cholesky."""
+        if needs_definite is None and self._expects_signs:
+            return False
+        checksums = self.factors.changes.checksums(system.rows) if self._factors else None
+        may_renew = not anywhere(self._comm, self._is_worn or not null.equals(self._null))
+        if checksums is None or not may_renew or self.factors.changes.is_any(checksums):
+            self._null, self._bordering, self._is_worn = None, None, False
+            # Pins move with the values, and eigenvalues on show must be those of this matrix.
+            may_renew &= len(null.vectors) == 0 and self.settings.keep_eigenvalues == 0
+            task = _Task(system, null, border, checksums if may_renew else None)
+            if not self._factor(task, needs_definite):
+                return False
+            self._null = null
+        self.objection = self._objection
+        if border is not None:
+            self._bordering = Bordering(self._comm, border, self._pins, self.factors.solve)
+            if not self._bordering.is_symmetric:
+                self.objection = Objection(False, "in its global unknowns")
+            elif not (self.objection or self._bordering.is_definite):
+                self.objection = Objection(True, "it has global multipliers")
+        if needs_definite and self.objection:
+            self._has_broken_down = False  # The caller will go back to a definite matrix.
+            raise self.objection.error()
+        return True
 
     def note_iterations(self, count: int) -> None:
         """Constraints that values have drifted from are chosen again once they cost iterations."""
-        if not self._changes.has_drifted:
+        if not self.factors.changes.has_drifted:
             self._fresh_iterations = max(count, self._fresh_iterations - 1)
         elif count > 1.3 * self._fresh_iterations + 2:
             self._is_worn = True
 
-    def apply(self, r: Floats, u: Floats) -> None:
-        if self._null is not None and self._null.is_of_operator:
-            self._solve(self._null.removed_from(self._comm, r), u)
-            u[:] = self._null.removed_from(self._comm, u)
-        else:
-            self._solve(r, u)
+    def apply(self, r: Floats, u: Floats, is_transposed: bool) -> None:
+        null = self._null if self._null and self._null.is_of_operator else None
+        if null and self.factors.factoring.halves == 1:
+            r = null.removed_from(self._comm, r)
+        (self._bordering or self.factors).apply(r, u, is_transposed)
+        if null and (self.factors.factoring.halves == 1 or not is_transposed):
+            u[:] = null.removed_from(self._comm, u)
 
-    def extend(self, on_interface: Floats, r: Floats | None, u: Floats) -> None:
-        """Set `u` to the solution for the load `r`, or none, given its values on the interface."""
-        self.hierarchy.levels[0].interiors.extend(on_interface, r, u)
-        u[self._clamped] = 0.0 if r is None else r[self._clamped] / self._clamped_diagonal
-
-    def _solve(self, r: Floats, u: Floats) -> None:
-        self.hierarchy.apply(r, u)
-        u[self._clamped] = r[self._clamped] / self._clamped_diagonal
-
-    def _supply(self, system: System, dofs: Ints, springs: Floats, is_renewal: bool) -> Supply:
-        def supply(topology: Topology, is_wanted: Flags) -> Stiffness:
-            with self.team.phase("Elements", 1):
-                shared = topology.plan.kept.take(np.flatnonzero(is_wanted)).entries
-                stiffness = system.stiffness(
-                    topology.interface.nodes.entries,
-                    shared,
-                    topology.grouping.subdomain_of,
-                    self.team.threads,
-                )
-                if not is_renewal:
-                    memory.trim()
-            return stiffness.with_springs(dofs, springs)
-
-        return supply
-
-    def _choose_precision(self, diagonal: Floats) -> bool:
-        """Return whether it changes."""
-        is_extreme = (
-            not 1 / _SINGLE_RANGE
-            < diagonal.min(initial=1)
-            <= diagonal.max(initial=1)
-            < _SINGLE_RANGE
-        )
-        is_single = self._may_round and not anywhere(self._comm, is_extreme)
-        if is_single == self.hierarchy.is_single:
+    def _factor(self, task: _Task, needs_definite: bool | None) -> bool:
+        with self.team.phase("Matrix", 1):
+            self._objection = task.system.check()
+        if self._objection is None and not self._has_broken_down:
+            self._expects_signs = self._has_broken_down = not self._factor_definite(task)
+            if not self._has_broken_down:
+                return True
+        self._expects_signs = True
+        if needs_definite is None:
             return False
-        self.hierarchy = Hierarchy(
-            self.finest, self.hierarchy.agglomeration, self.settings, self.team, is_single
-        )
+        if needs_definite and self._objection:
+            raise self._objection.error()
+        self._factor_signed(task)
         return True
 
-    def _set_up(self, system: System, supply: Supply, diagonal: Floats, pinned: Ints) -> None:
+    def _factor_definite(self, task: _Task) -> bool:
+        """Return False if the matrix, or a part of it that is torn loose, is not definite."""
+        held = self._hold(task, Fields.as_one(self.space.field_count, task.system.diagonal))
         try:
-            self.hierarchy.set_up(supply)
-        except BreakdownError as breakdown:
-            self._refuse_free_motions(system, diagonal, pinned)
-            if singularity.is_only_rounding(self.hierarchy, supply, diagonal):
-                raise precision_error() from None
-            raise not_definite_error(f"elimination broke down in {breakdown}") from None
+            self._update_factors(held, task.checksums)
+            with self.team.phase("Check", 1):
+                return self._check(held)
+        except BreakdownError:
+            supply = self.factors.supply(held, False)
+            if not singularity.is_only_rounding(self.hierarchy, supply, held.fields.magnitudes):
+                return False
+        self._refuse_free_motions(held)
+        raise precision_error()
 
-    def _check(self, system: System, supply: Supply, diagonal: Floats, pinned: Ints) -> None:
-        """Refuse a matrix that is singular or indefinite, although elimination went through."""
-        if not singularity.may_be_singular(self.hierarchy, diagonal):
-            return
-        energy = singularity.softest_energy(self.space, system, self._solve, diagonal, pinned)
+    def _factor_signed(self, task: _Task) -> None:
+        with self.team.phase("Fields", 1):
+            held = self._hold(task, task.system.fields())
+        try:
+            self._update_factors(held, task.checksums)
+        except BreakdownError as breakdown:
+            raise precision_error(f"in {breakdown}") from None
+        with self.team.phase("Check", 1):
+            self._check(held)
+            if self._objection is None and not singularity.is_definite(self.factors, held):
+                self._objection = Objection(True, "one of its modes has negative energy")
+        self._has_broken_down &= anywhere(self._comm, self.hierarchy.has_negative_pivots)
+
+    def _hold(self, task: _Task, fields: Fields) -> Held:
+        """Pin the motions that a null space declares, or that a border may be there to hold."""
+        system, null, border, checksums = task
+        if border is None or len(null.vectors):
+            self._pins = motions.pin_null_space(self._comm, system, null, fields)
+        elif checksums is None:
+            self._pins = motions.pin(
+                self._comm, border.columns / np.sqrt(fields.magnitudes), fields
+            )
+        return Held(system, fields, self._pins)
+
+    def _update_factors(self, held: Held, checksums: Ints | None) -> None:
+        fields, sizes, old = held.fields, held.fields.magnitudes, self._factors
+        is_extreme = (
+            not 1 / _SINGLE_RANGE < sizes.min(initial=1) <= sizes.max(initial=1) < _SINGLE_RANGE
+        )
+        is_single = self._may_round and not anywhere(self._comm, is_extreme)
+        may_be_definite = bool(fields.signs) and self._objection is None
+        factoring = Factoring(
+            is_single, 2 - held.system.is_symmetric, fields.signs, may_be_definite
+        )
+        if old is None or (old.groups, old.factoring) != (fields.groups, factoring):
+            finest = old.finest if old and old.groups == fields.groups else None
+            self._factors = old = checksums = None  # Their memory is free for the next.
+            finest = finest or self._decomposition.finest(self.is_free, fields.groups)
+            self._factors = Factors(self._decomposition, finest, fields.groups, factoring)
+        self.factors.update(held, checksums)
+
+    def _check(self, held: Held) -> bool:
+        """Refuse a singular matrix. Return False if a mode turns out to have negative energy."""
+        if anywhere(self._comm, self.hierarchy.is_nudged):
+            motions.refuse_free_constants(self.space, held)
+        if not singularity.may_be_singular(self.factors, held.fields):
+            return True
+        energy = singularity.softest_energy(self.space, self.factors, held)
         if np.isnan(energy):
             raise BDDCError("The coarse solver failed. Check the pc_bddc_coarse_ options.")
-        if self.hierarchy.is_single and energy < singularity.HIDDEN_BY_SINGLES:
+        if self.factors.factoring.is_single and energy < singularity.HIDDEN_BY_SINGLES:
             self._may_round = False
-            self._choose_precision(diagonal)
-            self._set_up(system, supply, diagonal, pinned)
-            energy = singularity.softest_energy(self.space, system, self._solve, diagonal, pinned)
-        if not energy > singularity.SUSPECT:
-            self._refuse_free_motions(system, diagonal, pinned)
-        if not energy > -singularity.SUSPECT:
-            raise not_definite_error("one of its modes has negative energy")
+            self._update_factors(held, None)
+            energy = singularity.softest_energy(self.space, self.factors, held)
+        is_suspect = not energy > motions.SUSPECT
+        if is_suspect and not self._refuse_free_motions(held) and self.factors.factoring.signs:
+            motions.refuse_singular(self.space, held, self.factors.solve)
+        return energy > -motions.SUSPECT
 
-    def _refuse_free_motions(self, system: System, diagonal: Floats, pinned: Ints) -> None:
+    def _refuse_free_motions(self, held: Held) -> bool:
+        """Return whether they are ruled out, which takes cells that are all semidefinite."""
+        if self._objection:
+            return False
         team = replace(self.team, is_shown=False)
-        settings = replace(self.settings, adaptive_nmax=2**31)
-        topology = self.finest.again(np.empty(0, np.int64), False, team)
-        hierarchy = Hierarchy(topology, self.hierarchy.agglomeration, settings, team, False)
-        motions.refuse_free_motions(self.space, system, diagonal, pinned, hierarchy, team.threads)
+        settings = replace(self.settings, adaptive_threshold=3.0, adaptive_nmax=2**31)
+        topology = self.factors.finest.again(np.empty(0, np.int64), False, team)
+        hierarchy = Hierarchy(topology, self.hierarchy.agglomeration, settings, team, Factoring())
+        return motions.refuse_free_motions(self.space, held, hierarchy, team.threads)

@@ -7,7 +7,8 @@ from typing import Protocol
 from numpy.typing import NDArray
 
 from .._core.arrays import Boxes, Flags, Floats, Incidence, Indices
-from .._core.elements import Elements
+from .._core.elements import Elements, Fields
+from .._core.errors import Objection
 from .._core.matrices import ElementMatrices, Rows, Stiffness
 from .._core.threads import Threads
 
@@ -17,11 +18,12 @@ class Space(Protocol):
 
     comm: MPI.Intracomm
     cell_count: int
+    field_count: int
     owned: int
     size: int
 
-    def elements(self, is_free: Flags) -> tuple[Elements, Incidence]:
-        """The cells, and how they touch."""
+    def elements(self, is_free: Flags, groups: tuple) -> tuple[Elements, Incidence]:
+        """The cells, with each group of fields as one, and how they touch."""
 
     def boxes(self, threads: Threads) -> Boxes: ...
 
@@ -44,8 +46,16 @@ class System(Protocol):
     is_exact: bool
     """Whether symmetry and the cells that were compared hold to rounding."""
 
-    def check(self) -> Floats:
-        """Refuse a matrix that cannot be symmetric and definite. Return its diagonal."""
+    diagonal: Floats
+    is_symmetric: bool
+
+    def check(self) -> Objection | None:
+        """Refuse a matrix that cannot be solved with, and see if it could be definite.
+
+        It finds the last two attributes.
+        """
+
+    def fields(self) -> Fields: ...
 
     def multiply(self, x: Floats) -> Floats: ...
 

@@ -14,24 +14,24 @@ from collections.abc import Callable
 import numpy as np
 
 from .._core.arrays import Floats, Ints
-from .preconditioner import Preconditioner
+from .factors import Factors
 
 AddRows = Callable[[Ints, Floats, Floats], None]
 """`y[rows] += A[rows] @ x` on owned vectors, given `rows`, `x` and `y`. Collective."""
 
 
 class ReducedSystem:
-    """One solve of A x = b. Vectors keep their full length."""
+    """One solve of A x = b, or with the transpose. Vectors keep their full length."""
 
-    def __init__(self, preconditioner: Preconditioner, add_rows: AddRows, b: Floats) -> None:
-        self._preconditioner, self._add_rows, self._b = preconditioner, add_rows, b
-        self._interface = preconditioner.hierarchy.levels[0].interface
+    def __init__(self, factors: Factors, add_rows: AddRows, b: Floats, is_transposed: bool) -> None:
+        self._factors, self._add_rows, self._b = factors, add_rows, b
+        self._interface, self._is_transposed = factors.hierarchy.levels[0].interface, is_transposed
         self._rows = np.sort(self._interface.dofs[self._interface.dofs < len(b)])
 
     def start(self, x: Floats, is_guess: bool) -> None:
         """Solve for the interiors of the first iterate. Unless it is a guess, the rest is 0."""
         given = self._on_interface(x) if is_guess else np.zeros(len(self._interface.dofs))
-        self._preconditioner.extend(given, self._b, x)
+        self._factors.extend(given, self._b, x, self._is_transposed)
 
     def multiply_iterate(self, x: Floats, y: Floats) -> None:
         """y = A x, which is b off the interface."""
@@ -46,8 +46,8 @@ class ReducedSystem:
 
     def precondition(self, r: Floats, z: Floats) -> None:
         """z = M⁻¹ r, for an r that is 0 off the interface."""
-        correction = self._preconditioner.hierarchy.interface_correction(self._on_interface(r))
-        self._preconditioner.extend(correction, None, z)
+        correction = self._factors.interface_correction(self._on_interface(r), self._is_transposed)
+        self._factors.extend(correction, None, z, self._is_transposed)
 
     def _on_interface(self, owned: Floats) -> Floats:
         return self._interface.sum(self._interface.restrict(owned))

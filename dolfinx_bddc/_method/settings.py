@@ -8,10 +8,11 @@ from .._core.arrays import Floats
 from .._core.elements import Elements
 from .._core.matrices import ElementMatrices
 from .._decomposition.partition import GraphPartitioner
+from .factoring import Sense
 
 
 class CoarseSolver(Protocol):
-    def solve(self, residual: Floats) -> Floats:
+    def solve(self, residual: Floats, sense: Sense) -> Floats:
         """From the coarse elements' shares of a residual, their values of the correction."""
 
 
@@ -36,5 +37,6 @@ class Settings:
     """The most that the threshold may be above the finest level."""
     partition_graph: GraphPartitioner
     has_coarse_options: bool
-    factor_coarse: Callable[[Elements, ElementMatrices], CoarseSolver]
-    """Makes PETSc's solver of the last coarse problem, with those options."""
+    factor_coarse: Callable[[Elements, tuple[ElementMatrices, ...], bool], CoarseSolver]
+    """Makes PETSc's solver of the last coarse problem, with those options, given whether it must be
+    definite."""

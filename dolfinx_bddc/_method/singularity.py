@@ -1,65 +1,91 @@
 """Signs that a matrix is singular, or nearly: modes whose energy is at the level of rounding.
 
-A mode's energy is xᵀ A x / xᵀ diag(A) x, which does not depend on units.
+A mode's energy is xᵀ A x / xᵀ diag(σ) x, with the magnitudes σ, and does not depend on units.
 """
-
-from collections.abc import Callable
 
 import numpy as np
 
-from .._core.arrays import Floats, Ints
+from .._core.arrays import Floats
+from .._core.elements import Fields
 from .._core.errors import BreakdownError
-from .._core.ranks import total
+from .._core.ranks import anywhere, total
+from .factors import Factors
 from .hierarchy import Hierarchy, Supply
-from .problem import Space, System
+from .motions import SUSPECT, Held
+from .problem import Space
 
-SUSPECT = 2e-15
-"""A mode with less energy may owe all of it to rounding."""
 HIDDEN_BY_SINGLES = 1e-13
 """Rounding a mode to single precision gives it a tenth of this."""
 _SOFT = 1e-10
 """A free motion has far less, whatever the preconditioner has rounded."""
+_MOST_STEPS = 300
 
 
-def may_be_singular(hierarchy: Hierarchy, diagonal: Floats) -> bool:
+def may_be_singular(factors: Factors, fields: Fields) -> bool:
     """A cheap screen for `softest_energy`, with wide margins: tiny pivots, or a soft interface."""
-    level, interface = hierarchy.levels[0], hierarchy.levels[0].interface
-    weights = interface.sum(interface.restrict(diagonal))
+    level, sizes = factors.hierarchy.levels[0], fields.magnitudes
+    interface, is_free = level.interface, level.topology.elements.is_free[: len(sizes)]
+    weights = interface.sum(interface.restrict(sizes))
     noise = np.random.default_rng(interface.comm.rank).random(len(weights))
     load = np.sqrt(weights) * interface.sum(noise - 0.5)
-    u = hierarchy.interface_correction(load)
-    stiffest = diagonal.max(initial=0.0, where=level.topology.elements.is_free[: len(diagonal)])
+    u = factors.interface_correction(load)
+    stiffest = 1.0 if fields.signs else sizes.max(initial=0.0, where=is_free)
     is_tiny = level.interiors.smallest_pivots.min(initial=np.inf) < 1e-9 * stiffest
     tiny, energy, weight = total(
         interface.comm, np.array([is_tiny, (u * load).sum(), (u * u * weights).sum()])
     )
-    return tiny > 0 or not energy >= _SOFT * weight
+    return tiny > 0 or not (abs(energy) if fields.signs else energy) >= _SOFT * weight
 
 
-def softest_energy(
-    space: Space,
-    system: System,
-    solve: Callable[[Floats, Floats], None],
-    diagonal: Floats,
-    pinned: Ints,
-) -> float:
-    """About the least energy of a mode, by inverse iteration."""
-    x = space.random() / np.sqrt(diagonal)
+def softest_energy(space: Space, factors: Factors, held: Held) -> float:
+    """About the least energy of a mode, by inverse iteration. With signs, the least in size."""
+    sizes = held.fields.magnitudes
+    x = y = space.random() / np.sqrt(sizes)
     for _ in range(2):
-        solve(diagonal * x, x)
-        forces = system.multiply(x)
-        forces[pinned] += diagonal[pinned] * x[pinned]
-        energy, weight = total(space.comm, np.array([(x * forces).sum(), (x * x * diagonal).sum()]))
-        if not SUSPECT < energy / weight < 100 * SUSPECT:
+        x = factors.solve(sizes * x)
+        y = x if held.system.is_symmetric else factors.solve(sizes * y, True)
+        sums = [(y * held.multiply(x)).sum(), (x * x * sizes).sum(), (y * y * sizes).sum()]
+        work, *weights = total(space.comm, np.array(sums))
+        energy = (abs(work) if held.fields.signs else work) / np.sqrt(weights).prod()
+        if not SUSPECT < energy < 100 * SUSPECT:
             break  # A second step would not change the verdict.
-    return energy / weight
+    return energy
 
 
 def is_only_rounding(hierarchy: Hierarchy, supply: Supply, diagonal: Floats) -> bool:
     """Whether a breakdown goes away when the diagonal grows by a few roundings."""
+    if hierarchy.levels[0].is_indefinite:
+        return False
     springs = np.arange(len(diagonal)), 1e-13 * diagonal
     try:
         hierarchy.set_up(lambda *wanted: supply(*wanted).with_springs(*springs))
     except BreakdownError:
         return False
     return True
+
+
+def is_definite(factors: Factors, held: Held) -> bool:
+    """Whether a symmetric matrix is. If so, its factors are left without their signs.
+
+    Torn into subdomains, a compressed body buckles at as little as 1 / τ of its true load, so
+    negative pivots beyond the interiors prove nothing. But CG cannot solve for a random load
+    without meeting a direction of negative energy, if there is one.
+    """
+    comm, sizes = factors.finest.elements.comm, held.fields.magnitudes
+    if anywhere(comm, (factors.hierarchy.levels[0].interiors.signs < 0).any()):
+        return False
+    factors.has_signs = False
+    r = np.sqrt(sizes) * (np.random.default_rng(comm.rank).random(len(sizes)) - 0.5)
+    p, fits = np.zeros(len(r)), [np.inf]
+    for _ in range(_MOST_STEPS):
+        z = factors.solve(r)
+        fits.append(float(total(comm, np.array((r * z).sum()))))
+        if 0 <= fits[-1] <= 1e-16 * fits[1]:
+            return True
+        p = z + fits[-1] / fits[-2] * p
+        forces = held.multiply(p)
+        if not (energy := total(comm, np.array((p * forces).sum()))) > 0 or not fits[-1] > 0:
+            break
+        r -= fits[-1] / energy * forces
+    factors.has_signs = True
+    return False

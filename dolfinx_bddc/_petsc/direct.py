@@ -18,6 +18,7 @@ from .._core.matrices import ElementMatrices
 from .._core.ranks import before, collectively
 from .._core.routes import Route
 from .._linalg.assembly import assemble
+from .._method.factoring import Sense
 
 _ONE_RANK = 50_000
 """A problem up to this size is solved on one rank. That takes fewer messages, and gives the same
@@ -35,7 +36,11 @@ class DirectSolver:
     """
 
     def __init__(
-        self, elements: Elements, matrices: ElementMatrices, configure: Callable[[PETSc.KSP], None]
+        self,
+        elements: Elements,
+        halves: tuple[ElementMatrices, ...],
+        is_definite: bool,
+        configure: Callable[[PETSc.KSP], None],
     ) -> None:
         comm, dofs = elements.comm, elements.element_dofs()
         PETSc.garbage_cleanup(comm)
@@ -51,7 +56,7 @@ class DirectSolver:
         self._rows = self._route.send(numbers[dofs.entries]) - first
 
         with collectively(comm):
-            local = assemble(dofs, matrices, len(numbers))
+            local = assemble(dofs, halves, len(numbers))
         to_row = Route.to(comm, holders[local.row])
         triplets = [to_row.send(a) for a in (numbers[local.row], numbers[local.col], local.data)]
         triplets[0] = triplets[0] - first
@@ -59,15 +64,22 @@ class DirectSolver:
         with collectively(comm), _blas().limit(limits=1):
             if owned or size > _ONE_RANK:
                 matrix = _matrix(solver_comm, (owned, size), *triplets)
-                self._ksp, (self._x, self._b) = _factor(matrix, configure), matrix.createVecs()
+                matrix.setOption(PETSc.Mat.Option.SYMMETRIC, len(halves) == 1)
+                matrix.setOption(PETSc.Mat.Option.SPD, is_definite)
+                self._ksp = _factor(matrix, len(halves) == 1, is_definite, configure)
+                self._x, self._b = matrix.createVecs()
+        self._is_symmetric = len(halves) == 1
 
-    def solve(self, residual: Floats) -> Floats:
+    def solve(self, residual: Floats, sense: Sense) -> Floats:
         values = self._route.send(residual)
         if self._ksp is not None:
             self._b.array_w[:] = np.bincount(self._rows, values, self._b.local_size)
             try:
                 with _blas().limit(limits=1):
-                    self._ksp.solve(self._b, self._x)
+                    is_transposed = sense.is_transposed and not self._is_symmetric
+                    (self._ksp.solveTranspose if is_transposed else self._ksp.solve)(
+                        self._b, self._x
+                    )
                 values = self._x.array_r[self._rows]
             except PETSc.Error as error:
                 # The other ranks wait for an answer. With this one, the solve diverges on all.
@@ -96,18 +108,18 @@ def _matrix(
 ) -> PETSc.Mat:
     owned = scipy.sparse.csr_array((values, (rows, columns)), shape=size)
     csr = owned.indptr.astype(PETSc.IntType), owned.indices.astype(PETSc.IntType), owned.data
-    matrix = PETSc.Mat().createAIJ([size, size], csr=csr, comm=comm)
-    matrix.setOption(PETSc.Mat.Option.SPD, True)
-    return matrix
+    return PETSc.Mat().createAIJ([size, size], csr=csr, comm=comm)
 
 
-def _factor(matrix: PETSc.Mat, configure: Callable[[PETSc.KSP], None]) -> PETSc.KSP:
+def _factor(
+    matrix: PETSc.Mat, is_symmetric: bool, is_definite: bool, configure: Callable[[PETSc.KSP], None]
+) -> PETSc.KSP:
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOperators(matrix)
     ksp.setType("preonly")
     pc = ksp.getPC()
     if PETSc.Sys.hasExternalPackage("mumps"):
-        pc.setType("cholesky")
+        pc.setType("cholesky" if is_symmetric else "lu")
         pc.setFactorSolverType("mumps")
     else:
         pc.setType("redundant")
@@ -119,7 +131,9 @@ def _factor(matrix: PETSc.Mat, configure: Callable[[PETSc.KSP], None]) -> PETSc.
         ) from error
     if pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
         raise BDDCError("The coarse solver ran out of memory. Lower pc_bddc_coarse_eqs_limit.")
-    is_mumps = pc.getType() == "cholesky" and pc.getFactorSolverType() == "mumps"
-    if pc.getFailedReason() or (is_mumps and pc.getFactorMatrix().getMumpsInfog(_NEGATIVE_PIVOTS)):
+    is_counted = is_definite and pc.getType() == "cholesky" and pc.getFactorSolverType() == "mumps"
+    if pc.getFailedReason() or (
+        is_counted and pc.getFactorMatrix().getMumpsInfog(_NEGATIVE_PIVOTS)
+    ):
         raise BreakdownError("the coarse problem")
     return ksp

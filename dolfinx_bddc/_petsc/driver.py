@@ -1,11 +1,15 @@
 """One function space's preconditioner, fed from PETSc's matrices and vectors."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from petsc4py import PETSc
 
+from .._core.arrays import Floats
 from .._core.errors import BDDCError
 from .._core.ranks import anywhere, collectively
-from .._fem.owner import Source
+from .._fem.forms import Forms
 from .._fem.space import Space
 from .._fem.system import System
 from .._method.decomposition import Decomposition
@@ -27,8 +31,11 @@ class Driver:
         assert self._preconditioner is not None
         return self._preconditioner
 
-    def update(self, source: Source, operator: PETSc.Mat, matrix: PETSc.Mat) -> None:
-        space = self.space
+    def update(
+        self, forms: Forms, bcs: Sequence[Any], pc: PETSc.PC, needs_definite: bool | None
+    ) -> bool:
+        """As `Preconditioner.update`."""
+        space, (operator, matrix) = self.space, pc.getOperators()
         with collectively(space.comm):
             if not matrix.assembled:
                 raise BDDCError("The matrix is not assembled. Call its `assemble()` first.")
@@ -37,21 +44,28 @@ class Driver:
                     f"The matrix and the form differ: the matrix is {matrix.getSize()}, and is not "
                     "laid out as the form's function space."
                 )
-        is_free = space.free_dofs(source.bcs)
+        is_free = space.free_dofs(bcs)
         last = self._preconditioner
-        is_same = last is not None and np.array_equal(is_free, last.finest.elements.is_free)
+        is_same = last is not None and np.array_equal(is_free, last.is_free)
         del last
         if anywhere(space.comm, not is_same):
             self._preconditioner = None  # Its memory is free before the next one needs any.
             self._preconditioner = Preconditioner(self._decomposition, is_free)
         with Matrix(matrix, space, self._decomposition.team.threads) as opened:
-            system = System(space, source.form, opened, is_free)
-            self.preconditioner.update(system, null_space(space, operator, matrix))
+            system, null = (
+                System(space, forms, opened, is_free),
+                null_space(space, operator, matrix),
+            )
+            return self.preconditioner.update(system, null, opened.border, needs_definite)
 
-    def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        if self.space.adoption is None:
-            self.preconditioner.apply(x.array_r, y.array_w)
-            return
-        result = np.empty(self.space.owned)
-        self.preconditioner.apply(self.space.inward(x.array_r), result)
-        y.array_w[:] = self.space.outward(result)
+    def apply(self, r: Floats, u: Floats, is_transposed: bool) -> None:
+        if self.space.is_as_given:
+            self.preconditioner.apply(r, u, is_transposed)
+        else:
+            r = self.space.inward(r)
+            self.preconditioner.apply(r, result := np.empty_like(r), is_transposed)
+            u[:] = self.space.outward(result)
+
+    def solve(self, r: Floats, is_transposed: bool) -> Floats:
+        self.apply(r, u := np.empty_like(r), is_transposed)
+        return u

@@ -1,7 +1,6 @@
 """A PETSc matrix's own arrays. petsc4py only offers copies, which are as large as our factors."""
 
 import ctypes
-import functools
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
@@ -11,11 +10,11 @@ from petsc4py import PETSc
 from .._core.arrays import Floats, Ints
 from .._core.errors import BDDCError
 from .._core.libpetsc import Integer, borrow, call
-from .._core.matrices import Csr, Rows
+from .._core.matrices import Border, Csr, Rows
 from .._core.routes import Route
 from .._core.threads import Threads
 from .._fem.space import Space
-from .._linalg.csr import add_halves, add_products, find_diagonal
+from .._linalg.csr import add_halves, add_products, add_squares, find_diagonal
 from .._method.motions import NullSpace
 
 _BY_ROWS = "seqaij", "mpiaij"
@@ -75,31 +74,44 @@ class Matrix:
     def __init__(self, matrix: PETSc.Mat, space: Space, threads: Threads) -> None:
         self._matrix, self._space, self._threads = matrix, space, threads
         self.rows, self._exit = Rows(), ExitStack()
+        self.border: Border | None = None
+        self._transposed: Matrix | None = None
 
     def __enter__(self) -> "Matrix":
-        matrix = self._matrix
-        with ExitStack() as stack:
-            if matrix.getType() not in _BY_ROWS:
-                if not matrix.getType().endswith(("baij", "is", "aij", "nest")):
-                    raise BDDCError(
-                        f"A matrix of type {matrix.getType()} is not supported. Use aij."
-                    )
-                matrix = self._matrix = matrix.convert("aij", PETSc.Mat())
-                stack.callback(matrix.destroy)
-            if adoption := self._space.adoption:
-                rows = PETSc.IS().createGeneral(adoption.rows.astype(PETSc.IntType), matrix.comm)
-                stack.callback(rows.destroy)
-                matrix = self._matrix = matrix.createSubMatrix(rows, rows)
-                stack.callback(matrix.destroy)
-            handles, columns = _blocks(matrix)
-            own, *foreign = (stack.enter_context(_borrowed(handle)) for handle in handles)
-            ghosts = self._space.local_dofs(columns, matrix.getOwnershipRange()[0])
-            self.rows = Rows(own, foreign[0] if foreign else Csr(), ghosts)
-            self._exit = stack.pop_all()
+        space, kind = self._space, self._matrix.getType()
+        with self._exit:
+            if kind not in _BY_ROWS:
+                if not kind.endswith(("baij", "is", "aij", "nest")):
+                    raise BDDCError(f"A matrix of type {kind} is not supported. Use aij.")
+                self._replace(self._matrix.convert("aij", PETSc.Mat()))
+            if unknowns := space.global_unknowns:
+                self.border = self._border(unknowns.size)
+                self._restrict(self._matrix.getOwnershipRange()[0] + unknowns.others)
+            if space.adoption:
+                self._restrict(space.adoption.rows)
+            self._borrow()
+            self._exit = self._exit.pop_all()
         return self
 
     def __exit__(self, *exception: object) -> None:
         self._exit.close()
+
+    def transposed(self) -> "Matrix":
+        """A copy, which lasts as long as this context."""
+        if self._transposed is None:
+            copy = self._transposed = Matrix(self._matrix, self._space, self._threads)
+            self._exit.push(copy)
+            copy._replace(self._matrix.transpose(PETSc.Mat()))
+            copy._borrow()
+        return self._transposed
+
+    def row_norms(self, x: Floats, rows: Ints) -> Floats:
+        squares = np.zeros(len(x))
+        theirs = _ForeignColumns(self._matrix, self._space, _blocks(self._matrix)[1]).of(x)
+        _add_rows(add_squares, self.rows.own, x, rows, squares, self._threads)
+        if len(theirs):
+            _add_rows(add_squares, self.rows.foreign, theirs, rows, squares, self._threads)
+        return np.sqrt(squares[rows])
 
     def diagonal(self) -> Floats:
         own, diagonal = self.rows.own, np.empty(self._space.owned)
@@ -126,6 +138,30 @@ class Matrix:
             self._matrix, self._matrix.multTranspose if transposed else self._matrix.mult, x
         )
 
+    def _replace(self, matrix: PETSc.Mat) -> None:
+        self._matrix = matrix
+        self._exit.callback(matrix.destroy)
+
+    def _restrict(self, rows: Ints) -> None:
+        chosen = PETSc.IS().createGeneral(rows.astype(PETSc.IntType), self._matrix.comm)
+        self._exit.callback(chosen.destroy)
+        self._replace(self._matrix.createSubMatrix(chosen, chosen))
+
+    def _borrow(self) -> None:
+        handles, columns = _blocks(self._matrix)
+        own, *foreign = (self._exit.enter_context(_borrowed(handle)) for handle in handles)
+        ghosts = self._space.local_dofs(columns, self._matrix.getOwnershipRange()[0])
+        self.rows = Rows(own, foreign[0] if foreign else Csr(), ghosts)
+
+    def _border(self, count: int) -> Border:
+        space = self._space
+        units = [space.outward(np.append(np.zeros(space.owned), row)) for row in np.eye(count)]
+        columns, rows = (
+            np.array([space.inward(self.multiply(unit, flag)) for unit in units])
+            for flag in (False, True)
+        )
+        return Border(columns[:, :-count], rows[:, :-count], rows[:, -count:])
+
 
 class _ForeignColumns:
     """The way to a vector's entries in some columns that other ranks own."""
@@ -142,30 +178,32 @@ class _ForeignColumns:
 class RowProducts:
     """Products with some rows of a matrix, which PETSc only offers with a copy of them."""
 
-    def __init__(self, matrix: PETSc.Mat, space: Space, threads: Threads) -> None:
-        self._matrix, self._threads = matrix, threads
+    def __init__(
+        self, matrix: PETSc.Mat, space: Space, threads: Threads, is_transposed: bool
+    ) -> None:
+        self._matrix, self._threads, self._is_transposed = matrix, threads, is_transposed
         self._handles, columns = (
-            _blocks(matrix) if matrix.getType() in _BY_ROWS else ([], np.empty(0, int))
+            _blocks(matrix)
+            if matrix.getType() in _BY_ROWS and not is_transposed
+            else ([], np.empty(0, int))
         )
         self._foreign = _ForeignColumns(matrix, space, columns)
 
     def add(self, rows: Ints, x: Floats, y: Floats) -> None:
         """`y[rows] += A[rows] @ x`."""
         if not self._handles:
-            y[rows] += _lend(self._matrix, self._matrix.mult, x)[rows]
+            product = self._matrix.multTranspose if self._is_transposed else self._matrix.mult
+            y[rows] += _lend(self._matrix, product, x)[rows]
         for handle, known in zip(self._handles, (x, self._foreign.of(x)), strict=False):
             with _borrowed(handle) as csr:
-                work = len(rows) * len(csr.values) // len(csr.offsets)
-                self._threads.map(
-                    functools.partial(_add, csr, known, y),
-                    rows,
-                    work,
-                    [None] * self._threads.number,
-                )
+                _add_rows(add_products, csr, known, rows, y, self._threads)
 
 
-def _add(csr: Csr, x: Floats, y: Floats, rows: Ints, _: None) -> None:
-    add_products(csr, rows, x, y)
+def _add_rows(
+    loop: Callable[..., None], csr: Csr, x: Floats, rows: Ints, y: Floats, threads: Threads
+) -> None:
+    work = len(rows) * len(csr.values) // len(csr.offsets)
+    threads.map(lambda part, _: loop(csr, x, part, y), rows, work, [None] * threads.number)
 
 
 def null_space(space: Space, operator: PETSc.Mat, matrix: PETSc.Mat) -> NullSpace:
@@ -175,5 +213,5 @@ def null_space(space: Space, operator: PETSc.Mat, matrix: PETSc.Mat) -> NullSpac
     if attached := of_operator or of_matrix:
         rows = [vector.array_r for vector in attached.getVecs()]
         rows += [np.full(size, whole**-0.5)] * attached.hasConstant()
-    vectors = np.reshape([space.inward(row) for row in rows], (len(rows), space.owned))
+    vectors = np.array([space.inward(row) for row in rows]) if rows else np.empty((0, 0))
     return NullSpace(vectors, bool(of_operator), bool(of_matrix))

@@ -21,8 +21,8 @@ _PREFIX, _COARSE = "pc_bddc_", "pc_bddc_coarse_"
 _THRESHOLD = _PREFIX + "adaptive_threshold"
 _SERIAL_MUMPS = _COARSE + "mat_mumps_icntl_7", "2"
 """Order by minimum fill: the graph orderings that MUMPS prefers differ from run to run."""
-_PARALLEL_MUMPS = _COARSE + "mat_mumps_icntl_14", "200"
-"""Percent of extra workspace: with dynamic scheduling, the default now and then runs out."""
+_ROOM = _COARSE + "mat_mumps_icntl_14", "200"
+"""Percent of extra workspace: with pivoting or dynamic scheduling, the default can run out."""
 _WORDS = dict.fromkeys(("", "true", "yes", "on", "1"), True)
 _WORDS |= dict.fromkeys(("false", "no", "off", "0"), False)
 
@@ -148,16 +148,18 @@ class Options:
             factor_coarse=self._factor_coarse,
         )
 
-    def _factor_coarse(self, elements: Elements, matrices: ElementMatrices) -> DirectSolver:
-        return DirectSolver(elements, matrices, self._configure)
+    def _factor_coarse(
+        self, elements: Elements, halves: tuple[ElementMatrices, ...], is_definite: bool
+    ) -> DirectSolver:
+        return DirectSolver(elements, halves, is_definite, self._configure)
 
     def _configure(self, ksp: PETSc.KSP) -> None:
         """Set up the coarse solver with its options in the database, and leave that as it was."""
         database = PETSc.Options(self.prefix)
         ours = {name: text for name, text in self.typed.items() if name.startswith(_COARSE)}
-        name, text = _SERIAL_MUMPS if ksp.comm.size == 1 else _PARALLEL_MUMPS
-        if name not in database:
-            ours.setdefault(name, text)
+        for name, text in (_ROOM, _SERIAL_MUMPS)[: 1 + (ksp.comm.size == 1)]:
+            if name not in database:
+                ours.setdefault(name, text)
         present = {name: database.getString(name, "") for name in ours if name in database}
         changed = [name for name in ours if present.get(name) != ours[name]]
         try:

@@ -1,4 +1,4 @@
-"""Conjugate gradients reduced to the interface, inside the user's own `KSP`.
+"""CG or GMRES reduced to the interface, inside the user's own `KSP`.
 
 For one solve the operator is swapped for one that only visits the interface. Iterates, residuals
 and norms are those of the whole problem, so the convergence test sees the same numbers.
@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from .._core.arrays import Floats
 from .._core.errors import BDDCError
-from .._core.libpetsc import has_own_convergence_test
+from .._core.libpetsc import borrow, has_own_convergence_test
 from .._core.ranks import total
 from .._fem.owner import is_nested, is_split
 from .._fem.space import Space
@@ -17,14 +17,20 @@ from .._method.preconditioner import Preconditioner
 from .._method.schur import ReducedSystem
 from .matrix import RowProducts
 
+_REDUCIBLE = "cg", "gmres", "fgmres"
+
 
 def can_reduce(
     ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, preconditioner: Preconditioner, is_watched: bool
 ) -> bool:
     """Whether the reduced iteration is valid, given that the factors are those of the matrix."""
     operator, matrix = ksp.getOperators()
-    is_wanted = preconditioner.settings.reduce_to_interface and ksp.getType() == "cg"
-    if not (is_wanted and operator == matrix and preconditioner.is_exact) or matrix.getNullSpace():
+    is_wanted = preconditioner.settings.reduce_to_interface and ksp.getType() in _REDUCIBLE
+    is_whole = x.getType() != "nest"
+    if (
+        not (is_wanted and is_whole and operator == matrix and preconditioner.factors.is_exact)
+        or matrix.getNullSpace()
+    ):
         return False
     is_watched |= bool(ksp.getMonitor() or ksp.getInitialGuessKnoll())
     is_watched |= has_own_convergence_test(ksp) or _may_have_a_trust_region(ksp)
@@ -32,14 +38,16 @@ def can_reduce(
     is_finite = np.isfinite(
         b.array_r.sum() + (x.array_r.sum() if ksp.getInitialGuessNonzero() else 0)
     )
-    counts = np.array([is_watched or not is_finite, len(preconditioner.finest.interface.dofs)])
+    counts = np.array(
+        [is_watched or not is_finite, len(preconditioner.factors.finest.interface.dofs)]
+    )
     objections, interface_size = total(preconditioner.space.comm, counts)
     return objections == 0 and interface_size > 0
 
 
 def _may_have_a_trust_region(ksp: PETSc.KSP) -> bool:
     """CG does not tell its radius, which TAO may set in the solver that it makes."""
-    return is_nested(ksp) and not is_split(ksp.getPC())
+    return ksp.getType() == "cg" and is_nested(ksp) and not is_split(ksp.getPC())
 
 
 class Reduction:
@@ -56,14 +64,14 @@ class Reduction:
         b: PETSc.Vec,
         x: PETSc.Vec,
     ) -> None:
-        matrix, self._preconditioner = ksp.getOperators()[1], preconditioner
-        products = RowProducts(matrix, space, preconditioner.team.threads)
-        self._system = ReducedSystem(preconditioner, products.add, b.array_r)
+        self._matrix = matrix = ksp.getOperators()[1]
+        self._preconditioner, self._space = preconditioner, space
         self._load, self._solution = b.handle, x.handle
         self._had_guess = ksp.getInitialGuessNonzero()
         # Writing also clears a cached norm of zero, on which PETSc would skip the first product.
-        self._system.start(x.array_w, self._had_guess)
-        self._first: list[Floats] = [] if self._had_guess else [x.array_r]
+        self._b, self._x = b.array_r, borrow(x.array_w.ctypes.data, x.local_size, float)
+        self._system: ReducedSystem | None = None
+        self._first: list[Floats] = []
         """Without a guess, the first iterate and the first correction add up to M⁻¹ b."""
 
         schur = PETSc.Mat().createPython(matrix.getSizes(), self, matrix.comm)
@@ -71,24 +79,36 @@ class Reduction:
         schur.destroy()
         ksp.setInitialGuessNonzero(True)
 
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec, is_transposed: bool = False) -> None:
         if self.is_abandoned:
             raise BDDCError("A solve was interrupted. Call `setOperators` on this solver again.")
-        is_iterate = x.handle == self._solution
-        (self._system.multiply_iterate if is_iterate else self._system.multiply)(
-            x.array_r, y.array_w
-        )
+        system = self._system or self._start(is_transposed)
+        multiply = system.multiply_iterate if x.handle == self._solution else system.multiply
+        multiply(x.array_r, y.array_w)
 
-    multTranspose = mult
+    def multTranspose(self, operator: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.mult(operator, x, y, True)
 
-    def apply(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
-        if r.handle != self._load:
+    def apply(self, r: PETSc.Vec, z: PETSc.Vec, is_transposed: bool) -> None:
+        first, self._first = self._first, []
+        if r.handle != self._load and self._system:
             self._system.precondition(r.array_r, z.array_w)
-            self._first += [z.array_r] * (len(self._first) == 1)
-        elif len(self._first) == 2:  # The convergence test asks, right after the first correction.
-            np.add(self._first[0], self._first[1], out=z.array_w)
+            if first and first[0] is self._x:
+                self._first = [self._x + z.array_r]
+        elif first and first[0] is not self._x:
+            z.array_w[:] = first[0]  # The convergence test asks, right after the first correction.
         else:
-            self._preconditioner.apply(r.array_r, z.array_w)
+            self._preconditioner.apply(r.array_r, z.array_w, is_transposed)
+
+    def _start(self, is_transposed: bool) -> ReducedSystem:
+        """Only the first product, which is with the iterate, tells which way the solve goes."""
+        factors, threads = self._preconditioner.factors, self._preconditioner.team.threads
+        is_transposed &= factors.factoring.halves == 2
+        products = RowProducts(self._matrix, self._space, threads, is_transposed)
+        self._system = ReducedSystem(factors, products.add, self._b, is_transposed)
+        self._system.start(self._x, self._had_guess)
+        self._first = [] if self._had_guess else [self._x]
+        return self._system
 
     def restore(self, ksp: PETSc.KSP) -> None:
         operator, matrix = ksp.getOperators()

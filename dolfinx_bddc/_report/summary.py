@@ -31,6 +31,7 @@ class LevelReport:
         memory: The bytes in this level's factors.
         eigenvalues: For each pair of labels s < t, the largest eigenvalues before adaptation,
             descending. `pc_bddc_keep_eigenvalues` says how many.
+        coarse_size_by_field: `coarse_size`, by the numbers of the fields that count as one.
     """
 
     subdomains: int
@@ -44,6 +45,7 @@ class LevelReport:
     indicator: float
     memory: int
     eigenvalues: dict[tuple[int, int], Floats] = field(repr=False, compare=False)
+    coarse_size_by_field: dict[tuple[int, ...], int] = field(default_factory=dict, hash=False)
 
 
 @dataclass(frozen=True)
@@ -53,10 +55,12 @@ class Report:
     Attributes:
         levels: The decomposed levels, finest first.
         indicator: The product of theirs: the paper's indicator of the condition number.
+        kind: The matrix is `"definite"`, symmetric but `"indefinite"`, or `"nonsymmetric"`.
     """
 
     levels: list[LevelReport]
     indicator: float
+    kind: str = "definite"
 
     def __str__(self) -> str:
         rows = [
@@ -81,6 +85,13 @@ class Report:
         aligned = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
         lines = ["  ".join(row) for row in zip(*aligned, strict=True)]
         lines.append(f"condition number indicator: {self.indicator:.2f}")
+        lines += [f"the matrix is {self.kind}"] * (self.kind != "definite")
+        lines += [
+            f"level {number}: coarse unknowns by field: "
+            + ", ".join(f"{'+'.join(map(str, group))}: {count}" for group, count in sizes.items())
+            for number, sizes in enumerate((level.coarse_size_by_field for level in self.levels), 1)
+            if len(sizes) > 1
+        ]
         lines += [
             f"level {number}: pc_bddc_adaptive_nmax reached on {level.capped} edges or faces"
             for number, level in enumerate(self.levels, 1)
@@ -90,11 +101,15 @@ class Report:
 
 
 def summarise(preconditioner: Preconditioner) -> Report:
+    objection, groups = preconditioner.objection, preconditioner.factors.groups
     levels = [
-        _summarise_level(level, preconditioner.settings)
+        _summarise_level(level, preconditioner.settings, groups)
         for level in preconditioner.hierarchy.levels
     ]
-    return Report(levels, math.prod(level.indicator for level in levels))
+    kind = (
+        "definite" if not objection else "indefinite" if objection.is_symmetric else "nonsymmetric"
+    )
+    return Report(levels, math.prod(level.indicator for level in levels), kind)
 
 
 def describe(preconditioner: Preconditioner) -> str:
@@ -112,7 +127,7 @@ def describe(preconditioner: Preconditioner) -> str:
     return "\n".join([*lines, str(summarise(preconditioner))])
 
 
-def _summarise_level(level: Level, settings: Settings) -> LevelReport:
+def _summarise_level(level: Level, settings: Settings, groups: tuple) -> LevelReport:
     interface, constraints, comm = level.interface, level.constraints, level.interface.comm
     is_counted, is_corner = interface.is_owned & (interface.sizes > 0), interface.layout.is_corner
     counts = {
@@ -128,7 +143,11 @@ def _summarise_level(level: Level, settings: Settings) -> LevelReport:
     }
     totals = dict(zip(counts, total(comm, np.array(list(counts.values()))).tolist(), strict=True))
     indicator = comm.allreduce(float(constraints.indicators.max(initial=1.0)), MPI.MAX)
+    by_field = np.bincount(interface.fields, constraints.counts * is_counted, len(groups))
     return LevelReport(
+        coarse_size_by_field=dict(
+            zip(groups, total(comm, by_field.astype(int)).tolist(), strict=True)
+        ),
         **totals,
         indicator=indicator,
         eigenvalues=_pair_eigenvalues(level) if settings.keep_eigenvalues else {},

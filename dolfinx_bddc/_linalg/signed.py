@@ -1,0 +1,107 @@
+"""Elimination for matrices that need be neither definite nor symmetric: A = Vᵀ Σ U.
+
+A nonsymmetric matrix is held as two *halves*, the upper triangles of A and of Aᵀ, which become U
+and V. A symmetric one has one half, and V = U. Σ holds signs, and Cholesky's is the case Σ = I.
+
+No rows are exchanged, so the order and the storage do not depend on values. Instead a pivot that is
+too small for its row is *nudged*: it is raised until it adds no more than a given multiple of each
+later unknown's magnitude to that unknown's diagonal entry.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.arrays import Floats, Ints
+from .dense import DEPTH, multiply_add
+from .jit import routine
+from .pointers import Pointer, after
+from .simd import LANES, load, splat, store
+from .vectors import axpy
+from .views import at, block
+
+GROWTH = 1e5
+"""In a factor that is solved with. A nudge then costs about an iteration, and rounding none."""
+
+
+class Signing(NamedTuple):
+    """What the signed elimination of some groups of unknowns needs, and finds."""
+
+    weights: Floats
+    """The reciprocal of each unknown's magnitude, with the likely sign of its pivot."""
+    signs: np.ndarray
+    """Σ, in single precision."""
+    nudges: Ints
+    """How many each group took."""
+
+
+@routine
+def _subtract(c: Floats, left: Floats, right: Floats, signs: Pointer, is_upper: bool) -> None:
+    """`c -= left.T @ diag(signs) @ right`, by runs of equal signs."""
+    start = 0
+    for stop in range(1, len(right) + 1):
+        if stop == len(right) or signs[stop] != signs[start]:
+            rows = stop - start
+            run = block(left, start, 0, rows, len(c)).T
+            multiply_add(
+                c,
+                -np.float64(signs[start]),
+                run,
+                block(right, start, 0, rows, c.shape[1]),
+                is_upper,
+            )
+            start = stop
+
+
+@routine
+def _safe_pivot(row: Pointer, column: Pointer, weights: Pointer, size: int, growth: float) -> float:
+    """For the unknown whose row, column and weights start here."""
+    pivot, most, net = row[0], 0.0, 0.0
+    if abs(pivot * weights[0]) * growth > 100:
+        return pivot
+    for j in range(1, size):
+        update = row[j] * column[j] * weights[j]
+        most, net = max(most, abs(update)), net + update
+    if abs(pivot) * growth < most:
+        # A pivot of mere rounding has no sign. It takes the one that stiffens the others.
+        return np.copysign(most / growth, pivot if abs(pivot) > 1e-11 * most else -net)
+    return pivot if pivot != 0 else 1e-17 / weights[0]
+
+
+@routine
+def eliminate_signed(
+    a: Floats, b: Floats, halves: int, pivots: int, weights: Pointer, growth: float, signs: Pointer
+) -> int:
+    """As `dense.eliminate`, on the halves `a` and `b`. Return how many pivots were nudged."""
+    size, nudges = len(a), 0
+    for first in range(0, pivots, DEPTH):
+        last = min(first + DEPTH, pivots)
+        for i in range(first, last, LANES):
+            stop = min(i + LANES, last)
+            for half in range(halves):
+                own, other = (b, a) if half else (a, b)
+                above = block(own, first, i, i - first, size - i)
+                beside = block(other, first, i, i - first, size - i)
+                _subtract(
+                    block(own, i, i, stop - i, size - i), beside, above, after(signs, first), False
+                )
+            for k in range(i, stop):
+                for m in range(i, k):
+                    axpy(size - k, -signs[m] * at(b, m, k)[0], at(a, m, k), at(a, k, k))
+                    if halves == 2:
+                        axpy(size - k, -signs[m] * at(a, m, k)[0], at(b, m, k), at(b, k, k))
+                pivot = _safe_pivot(at(a, k, k), at(b, k, k), after(weights, k), size - k, growth)
+                nudges += pivot != at(a, k, k)[0]
+                signs[k], scale = np.copysign(1.0, pivot), 1 / np.sqrt(abs(pivot))
+                for half in range(halves):
+                    row = at(b, k, k) if half else at(a, k, k)
+                    for j in range(0, size - k, LANES):
+                        store(splat(signs[k] * scale) * load(row, j, size - k), row, j, size - k)
+                    row[0] = scale
+        for half in range(halves):
+            own, other = (b, a) if half else (a, b)
+            done = block(own, first, last, last - first, size - last)
+            beside = block(other, first, last, last - first, size - last)
+            rest = block(own, last, last, size - last, size - last)
+            _subtract(rest, beside, done, after(signs, first), True)
+    return nudges

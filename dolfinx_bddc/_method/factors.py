@@ -1,0 +1,89 @@
+"""The factors of one matrix after another, for as long as its kind and its fields stay the same."""
+
+import numpy as np
+
+from .._core import memory
+from .._core.arrays import Flags, Floats, Ints
+from .._core.matrices import Stiffness
+from .._core.ranks import anywhere
+from .._decomposition.topology import Topology
+from .changes import Changes
+from .decomposition import Decomposition
+from .factoring import Factoring, Sense
+from .hierarchy import Hierarchy, Supply
+from .motions import Held
+
+
+class Factors:
+    """It works on owned vectors.
+
+    Attributes:
+        is_exact: Whether the interiors are solved for exactly, so that `ReducedSystem` is valid.
+        has_signs: False if the matrix is definite, whatever its pivots.
+    """
+
+    def __init__(
+        self, decomposition: Decomposition, finest: Topology, groups: tuple, factoring: Factoring
+    ) -> None:
+        self.finest, self.groups, self.factoring = finest, groups, factoring
+        self._space, self._team = decomposition.space, decomposition.team
+        self.hierarchy = Hierarchy(
+            finest, decomposition.agglomeration, decomposition.settings, self._team, factoring
+        )
+        self.changes = Changes(finest, self._space.owned, self._team.threads)
+        self._clamped = np.flatnonzero(~finest.elements.is_free[: self._space.owned])
+        self._clamped_diagonal = np.ones(len(self._clamped))
+        self._is_whole, self.is_exact, self.has_signs = False, False, True
+
+    def update(self, held: Held, checksums: Ints | None) -> None:
+        """Given the new matrix's checksums, only where it has changed."""
+        system, sizes, changes = held.system, held.fields.magnitudes, self.changes
+        self._clamped_diagonal, self.has_signs = system.diagonal[self._clamped], True
+        if checksums is not None and self.hierarchy.renew(
+            self.supply(held, True), changes.renewal(checksums, sizes)
+        ):
+            self._is_whole &= system.is_exact
+        else:
+            changes.start_afresh(changes.checksums(system.rows), sizes)
+            self.hierarchy.set_up(self.supply(held, False))
+            self._is_whole = system.is_exact
+            memory.trim()
+        is_altered = len(held.pins.dofs) or self.hierarchy.levels[0].interiors.nudges.any()
+        self.is_exact = self._is_whole and not anywhere(self._space.comm, is_altered)
+
+    def supply(self, held: Held, is_renewal: bool) -> Supply:
+        def supply(topology: Topology, is_wanted: Flags) -> Stiffness:
+            with self._team.phase("Elements", 1):
+                kept, order = topology.interface.nodes.entries, topology.grouping.subdomain_of
+                shared = topology.plan.kept.take(np.flatnonzero(is_wanted)).entries
+                stiffness = held.system.stiffness(kept, shared, order, self._team.threads)
+                if not is_renewal:
+                    memory.trim()
+            if self.factoring.signs:
+                stiffness = stiffness._replace(
+                    magnitudes=self._space.spread(held.fields.magnitudes)
+                )
+            return stiffness.with_springs(*held.pins)
+
+        return supply
+
+    def apply(self, r: Floats, u: Floats, is_transposed: bool) -> None:
+        self.hierarchy.apply(r, u, self._sense(is_transposed))
+        u[self._clamped] = r[self._clamped] / self._clamped_diagonal
+
+    def solve(self, r: Floats, is_transposed: bool = False) -> Floats:
+        self.apply(r, u := np.empty_like(r), is_transposed)
+        return u
+
+    def interface_correction(self, r: Floats, is_transposed: bool = False) -> Floats:
+        return self.hierarchy.interface_correction(r, self._sense(is_transposed))
+
+    def extend(
+        self, on_interface: Floats, r: Floats | None, u: Floats, is_transposed: bool
+    ) -> None:
+        """Set `u` to the solution for the load `r`, or none, given its values on the interface."""
+        self.hierarchy.levels[0].interiors.extend(on_interface, r, u, self._sense(is_transposed))
+        u[self._clamped] = 0.0 if r is None else r[self._clamped] / self._clamped_diagonal
+
+    def _sense(self, is_transposed: bool) -> Sense:
+        return Sense(is_transposed, self.has_signs)

@@ -1,0 +1,151 @@
+"""Making sure of a solve with a matrix that is not definite, field by field.
+
+GMRES's own estimate hides the rounding in a preconditioner, and its norm hides a field with small
+units. So the true residual r is found, and z = M⁻¹ r taken as the error. While that is too large in
+some field, GMRES solves for it, with each field divided by its size.
+"""
+
+import warnings
+from collections.abc import Callable
+from contextlib import ExitStack
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._core.arrays import Floats
+from .._core.ranks import private_comm, total
+
+Map = Callable[[Floats], Floats]
+_Reason = PETSc.KSP.ConvergedReason
+
+_DIRECT = 1e-11
+"""The tolerance that stands in for a direct solve."""
+_LEEWAY = 10
+"""The error in a field may be this many times the tolerance."""
+_UNKNOWN = 0.1
+"""A field with more error than this may well be zero."""
+
+
+def refine(
+    ksp: PETSc.KSP,
+    b: PETSc.Vec,
+    x: PETSc.Vec,
+    precondition: Map,
+    fields: np.ndarray,
+    is_transposed: bool,
+) -> None:
+    """Improve `x`, count the iterations as the solver's, and withdraw its success if need be."""
+    operator, (rtol, atol, _, most) = ksp.getOperators()[0], ksp.getTolerances()
+    if ksp.getType() == "preonly":
+        rtol = _DIRECT
+    elif ksp.getConvergedReason() == _Reason.CONVERGED_ATOL:
+        rtol = max(rtol, atol / max(min(b.norm(), x.norm()), 1e-300))
+    with ExitStack() as stack, np.errstate(all="ignore"):
+        given, product = x.duplicate(), b.duplicate()
+        stack.callback(given.destroy)
+        stack.callback(product.destroy)
+
+        def multiply(v: Floats) -> Floats:
+            given.array_w[:] = v
+            (operator.multTranspose if is_transposed else operator.mult)(given, product)
+            return product.array_r.copy()
+
+        problem = _Refinement(
+            ksp.comm, multiply, precondition, fields, b.array_r.copy(), x.array_r.copy()
+        )
+        is_met = problem.reach(rtol, most - ksp.its)
+    if problem.steps:
+        x.array_w[:] = problem.x
+        ksp.setIterationNumber(ksp.its + problem.steps)
+    if not is_met:
+        ksp.setConvergedReason(
+            _Reason.DIVERGED_MAX_IT if ksp.its >= most else _Reason.DIVERGED_BREAKDOWN
+        )
+        if ksp.its < most:
+            warnings.warn(
+                "The iteration stopped, but the true residual is still large. The matrix may be "
+                "singular, or too near to it for double precision.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+
+
+class _Refinement:
+    """The Python context of the inner solver's operator. Vectors are laid out as the user's."""
+
+    def __init__(
+        self,
+        comm: PETSc.Comm,
+        multiply: Map,
+        precondition: Map,
+        fields: np.ndarray,
+        b: Floats,
+        x: Floats,
+    ) -> None:
+        self._comm, self._fields = private_comm(comm.tompi4py()), fields
+        self._multiply, self._precondition = multiply, precondition
+        self._count = 1 + self._comm.allreduce(int(fields.max(initial=0)), max)
+        self._b, self.x, self.steps, self._scale = b, x, 0, np.ones(len(x))
+
+    def reach(self, rtol: float, most: int) -> bool:
+        """Return whether the tolerance is met, or the floor that rounding sets."""
+        last = np.inf
+        while True:
+            r = self._b - self._multiply(self.x)
+            z = self._precondition(r)
+            wrong, whole = self._norms(z), self._norms(self.x)
+            sizes = np.where(wrong + whole > 0, np.maximum(wrong, whole), np.inf)
+            errors, overall = wrong / sizes, np.linalg.norm(wrong) / np.linalg.norm(whole)
+            for field in np.flatnonzero(errors > max(_UNKNOWN, _LEEWAY * rtol)):
+                if self._is_idle(field, rtol):
+                    errors[field], sizes[field] = 0.0, sizes[field] / rtol
+            if not np.isfinite(wrong + whole).all() or (worst := errors.max()) <= _LEEWAY * rtol:
+                return bool(np.isfinite(wrong + whole).all())
+            is_stuck = not worst < last / 10 or self.steps >= most
+            if overall < 1e-2 and self._is_rounding(r, 1e-12 if is_stuck else 1e-15):
+                return True
+            if is_stuck:
+                return bool(overall <= rtol and (errors[errors > _LEEWAY * rtol] > _UNKNOWN).all())
+            self._scale = np.where(sizes < np.inf, sizes, sizes.min())[self._fields]
+            self._correct(
+                z, max(rtol / worst, 1e-4 if worst > _UNKNOWN else 1e-10), most - self.steps
+            )
+            last = worst
+
+    def mult(self, _: PETSc.Mat, v: PETSc.Vec, result: PETSc.Vec) -> None:
+        result.array_w[:] = (
+            self._precondition(self._multiply(self._scale * v.array_r)) / self._scale
+        )
+
+    def _correct(self, z: Floats, rtol: float, most: int) -> None:
+        operator = PETSc.Mat().createPython([(len(z), None)] * 2, self, self._comm)
+        ksp, (x, b) = PETSc.KSP().create(self._comm), operator.createVecs()
+        try:
+            ksp.setOperators(operator)
+            ksp.setType("gmres")
+            ksp.getPC().setType("none")
+            ksp.setTolerances(rtol=rtol, max_it=min(most, 300))
+            b.array_w[:] = z / self._scale
+            ksp.solve(b, x)
+            self.x += self._scale * x.array_r
+            self.steps += max(ksp.its, 1)
+        finally:
+            for part in (ksp, operator, x, b):
+                part.destroy()
+
+    def _norms(self, v: Floats) -> Floats:
+        return np.sqrt(
+            total(self._comm, np.bincount(self._fields, v * v, self._count).astype(float))
+        )
+
+    def _is_idle(self, field: np.integer, rtol: float) -> bool:
+        """Whether a field does next to nothing in any equation, like the multiplier of no force."""
+        own = self._multiply(self.x * (self._fields == field))
+        others = self._norms(self._b) + self._norms(self._multiply(self.x) - own)
+        return bool((self._norms(own) <= _LEEWAY * rtol * others).all())
+
+    def _is_rounding(self, r: Floats, share: float) -> bool:
+        """Whether each field's residual is that small beside the terms that add up to it."""
+        signs = np.random.default_rng(self._comm.rank).choice([-1.0, 1.0], len(r))
+        terms = self._norms(self._multiply(signs * self.x)) + self._norms(self._b)
+        return bool((self._norms(r) <= share * terms).all())

@@ -1,0 +1,151 @@
+"""Problems that are not definite, or have several fields, and a check of each field against LU."""
+
+import basix.ufl
+import gallery
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from petsc4py import PETSc
+from support import COMM, ROOM, destroying, energy_density, linear, space_of
+
+
+def bands(contrast):
+    return lambda x: np.where(4.3 * (x[0] + 0.31 * x[1] + 0.2 * x[2]) % 1 < 0.2, contrast, 1.0)
+
+
+def strain(u):
+    return ufl.sym(ufl.grad(u))
+
+
+def one_field(extra, domain, young=1.0, degree=1):
+    """Elasticity, plus `extra(u, v, modulus)`."""
+    case = gallery.elasticity(domain, young, degree=degree)
+    v, u = case.a.arguments()
+    return case._replace(a=case.a + extra(u, v, case.young) * ufl.dx(degree=2 * degree))
+
+
+def buckled(u, v, young):
+    return -0.2 * young * ufl.dot(u.dx(1), v.dx(1))
+
+
+def harmonic(u, v, young):
+    return -40 * ufl.dot(u, v)
+
+
+def negated(u, v, young):
+    return -3 * energy_density(u, v, young)
+
+
+def plastic(u, v, young):
+    """Non-associated flow in half of the body: a softening of rank one that is not symmetric."""
+    x, unit = ufl.SpatialCoordinate(young.function_space.mesh), ufl.Identity(len(u))
+    slip = ufl.sym(ufl.outer(unit[0, :], unit[1, :]))
+    softening = ufl.inner(slip + 0.3 * unit, strain(u)) * ufl.inner(slip, strain(v))
+    return -1.2 * young * ufl.conditional(x[0] + x[1] < 1.1, 1, 0) * softening
+
+
+def with_fields(integrand, domain, elements, young=1.0, order=None, held=(0,)):
+    """A mixed element, whose first field is a displacement. `order` shuffles the fields."""
+    cell, dimension = domain.basix_cell(), domain.geometry.dim
+    order = order or range(len(elements))
+    shapes = [(dimension,)] + [()] * len(elements)
+    parts = [basix.ufl.element(elements[f][0], cell, elements[f][1], shape=shapes[f] or None) for f in order]
+    space, places = fem.functionspace(domain, basix.ufl.mixed_element(parts)), np.argsort(order)
+    modulus = fem.Function(fem.functionspace(domain, ("DG", 0)))
+    modulus.interpolate(young if callable(young) else lambda x: np.full_like(x[0], young))
+    trials, tests = ([split(space)[i] for i in places] for split in (ufl.TrialFunctions, ufl.TestFunctions))
+    base = mesh.locate_entities_boundary(domain, dimension - 1, lambda x: np.isclose(x[1], 0))
+    bcs = []
+    for field in held:
+        sub = space.sub(places[field])
+        dofs = fem.locate_dofs_topological((sub, alone := sub.collapse()[0]), dimension - 1, base)
+        bcs.append(fem.dirichletbc(fem.Function(alone), dofs, sub))
+    a, load = integrand(modulus, *trials, *tests)
+    return gallery.Problem(a * ufl.dx(degree=4), load * ufl.dx(degree=2), bcs, modulus)
+
+
+def rubber(young, u, p, v, q, units=1.0, compliance=0.0):
+    a = 2 * young * ufl.inner(strain(u), strain(v)) + units * (p * ufl.div(v) + q * ufl.div(u))
+    return a - compliance * units**2 * p * q / young, v[0] - v[1]
+
+
+def thermal(young, u, t, v, s):
+    a = 3e10 * energy_density(u, v, young) - 4e6 * young * t * ufl.div(v)
+    a += 1.2e9 * young * s * ufl.div(u) + 2.4e6 * t * s + 2e4 * ufl.dot(ufl.grad(t), ufl.grad(s))
+    return a, 1e7 * s + 1e5 * v[0]
+
+
+def biot(young, u, p, v, q):
+    flow = 1e-6 / young * ufl.dot(ufl.grad(p), ufl.grad(q))
+    return energy_density(u, v, young) - p * ufl.div(v) + q * ufl.div(u) + flow, v[0] - v[1]
+
+
+def gel(young, u, p, c, v, q, d):
+    a = rubber(young, u, p, v, -1e3 * q)[0] + 2e3 * q * c / young + d * (c + 0.3 * p)
+    return a + 1e-2 * ufl.dot(ufl.grad(c), ufl.grad(d)), v[0] - v[1]
+
+
+def damage(young, u, d, v, e):
+    """A monolithic phase field, across a crack."""
+    x = ufl.SpatialCoordinate(young.function_space.mesh)
+    whole = 1 - ufl.exp(-(((x[1] - 0.45) / 0.06) ** 2)) * ufl.conditional(x[0] < 0.6, 0.999, 0)
+    release = d * (2 * v[1].dx(1) + ufl.div(v)) + e * (2 * u[1].dx(1) + ufl.div(u))
+    a = whole**2 * energy_density(u, v, young) - 2 * whole * release + 6 * d * e
+    return a + 0.02 * ufl.dot(ufl.grad(d), ufl.grad(e)), v[0] - v[1]
+
+
+def three_fields(young, u, p, j, v, q, k):
+    """The dilatation is a field of its own, so the pressure's diagonal is zero."""
+    a = rubber(young, u, p, v, q)[0] - p * k - q * j + 1e3 * young * j * k
+    return a, v[0] - v[1]
+
+
+def fields_of(space, size):
+    """The field of each of so many owned dofs."""
+    fields = np.zeros(space.dofmap.list.max(initial=0) + size + 1, int)
+    for field in range(space.num_sub_spaces * space.ufl_element().is_mixed):
+        fields[space.sub(field).dofmap.list] = field
+    return fields[:size]
+
+
+def errors_by_field(matrix, b, x, fields, is_transposed=False):
+    """Against LU, refined once. Also what refining it again changes."""
+    ksp, count = PETSc.KSP().create(COMM), 1 + COMM.allreduce(fields.max(initial=0), max)
+
+    def norms(v):
+        return np.sqrt(COMM.allreduce(np.bincount(fields, v**2, count)))
+
+    own = matrix.convert("aij", PETSc.Mat())
+    own = own.transpose() if is_transposed else own
+    with destroying(ksp, own, *own.createVecs(), *own.createVecs()) as (_, _, exact, load, change, r):
+        ksp.setOperators(own)
+        ksp.setType("preonly")
+        ksp.getPC().setType("lu")
+        ksp.getPC().setFactorSolverType("mumps")
+        ksp.getPC().setFactorSetUpSolverType()
+        ksp.getPC().getFactorMatrix().setMumpsIcntl(14, ROOM)
+        load.array_w[:] = b.array_r
+        for _ in range(3):
+            own.mult(exact, r)
+            r.aypx(-1, load)
+            ksp.solve(r, change)
+            assert ksp.getConvergedReason() > 0
+            exact.axpy(1, change)
+        sizes = np.maximum(norms(exact.array_r), 1e-300)
+        return norms(x.array_r - exact.array_r) / sizes, norms(change.array_r) / sizes
+
+
+def assert_fields_solved(ksp, b, x, fields, most, is_transposed=False):
+    assert ksp.getConvergedReason() > 0
+    assert ksp.its <= most
+    errors, noise = errors_by_field(ksp.getOperators()[0], b, x, fields, is_transposed)
+    assert (errors <= 1e-6 + 100 * noise).all(), (errors, noise)
+
+
+def solves_each_field(case, most=30, **extra):
+    """Solve a case or a problem with GMRES."""
+    problem = case if hasattr(case, "solver") else linear(case, **{"ksp_type": "gmres"} | extra)
+    problem.solve()
+    fields = fields_of(problem.u.function_space, problem.x.local_size)
+    assert_fields_solved(problem.solver, problem.b, problem.x, fields, most)
+    return problem
