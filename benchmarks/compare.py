@@ -18,8 +18,8 @@ import solvers
 from matplotlib.figure import Figure
 
 Result = dict[str, Any]
-SOLID = "cube", "rods", "tets", "tets2", "part3d"
-PEERS = ["pardiso", "mumps", "gamg", "gamg-tuned", "boomeramg", "cholmod"]
+SOLID = "cube", "rods", "tets", "tets2", "part3d", "incompressible3d"
+PEERS = ["pardiso", "mumps", "gamg", "gamg-tuned", "boomeramg", "cholmod", "fieldsplit"]
 LATER = {"new_values": "new values", "same_values": "new load", "local_change": "local change"}
 HEADING = "problem", "unknowns", "solver", "ranks", "seconds", "× ours", "iterations", "MB", "error"
 
@@ -64,6 +64,7 @@ def compare(
         "problem": name,
         "size": int(size or (arguments.solid_size if name in SOLID else arguments.size)),
     }
+    entrants = [e for e in entrants if solvers.options(e.solver, name)]
     runs: dict[Entrant, list[Result]] = {entrant: [] for entrant in entrants}
     for _, entrant in itertools.product(range(arguments.repeats), entrants):
         earlier = runs[entrant]

@@ -29,7 +29,9 @@ def count(size: int) -> None:
             sent[:] += (rank != COMM.rank) * np.array([1, part.nbytes])
         return exchange(route, values, leaving, arriving)
 
-    linear = measure.assembled("bddc", gallery.PROBLEMS["plain"](round(size * COMM.size**0.5)))
+    linear = measure.assembled(
+        "bddc", "plain", gallery.PROBLEMS["plain"](round(size * COMM.size**0.5))
+    )
     result = measure.solve(linear)
     result["levels"] = 1 + len(dolfinx_bddc.report(linear.solver).levels)
     Route._exchange, totals = counted, []

@@ -57,19 +57,21 @@ def _resident(field: str) -> int:
     return next(1024 * int(line.split()[1]) for line in lines if line.startswith(field))
 
 
-def assembled(solver: str, problem: gallery.Problem, **options: Any) -> petsc.LinearProblem:
+def assembled(
+    solver: str, name: str, problem: gallery.Problem, **options: Any
+) -> petsc.LinearProblem:
     """A stock problem, with DOLFINx's own part of `solve` done."""
     linear = compatibility.LinearProblem(
         problem.a,
         problem.L,
         bcs=problem.bcs,
         petsc_options_prefix="benchmark_",
-        petsc_options=solvers.OPTIONS[solver] | options,
+        petsc_options=(solvers.options(solver, name) or {}) | options,
         **({"kind": "is"} if solver == "pcbddc" else {}),
     )
     if solver == "bddc" and not compatibility.TAKES_PREFIX:  # Its options were set from outside.
         importlib.import_module("dolfinx_bddc").attach(linear.solver, linear.a, problem.bcs)
-    solvers.prepare(solver, linear.A, linear.u.function_space)
+    solvers.prepare(solver, name, linear)
     assemble(linear)
     return linear
 
@@ -142,7 +144,7 @@ def _solve_again(linear: petsc.LinearProblem, young: fem.Function, solver: str) 
 
 def main(problem: str, size: int, solver: str, limit: float, again: bool) -> None:
     made = PROBLEMS[problem](size)
-    linear = assembled(solver, made)
+    linear = assembled(solver, problem, made)
     result = solve(linear, limit)
     result["answer"] = _fingerprint(linear)
     if again:

@@ -5,8 +5,11 @@ from mpi4py import MPI  # noqa: F401
 from typing import Any
 
 import gallery
+import numpy as np
 import pardiso
+import ufl
 from dolfinx import fem
+from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 _CG = {"ksp_type": "cg", "ksp_rtol": 1e-8, "ksp_max_it": 2000}
@@ -46,6 +49,36 @@ OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 
+SADDLE_OPTIONS: dict[str, dict[str, Any]] = {
+    "bddc": OPTIONS["bddc"] | {"ksp_type": "gmres"},
+    "mumps": OPTIONS["mumps"] | {"mat_mumps_icntl_14": 40},
+    "fieldsplit": {
+        "ksp_type": "fgmres",
+        "ksp_rtol": 1e-8,
+        "ksp_gmres_restart": 60,
+        "ksp_max_it": 2000,
+        "pc_type": "fieldsplit",
+        "pc_fieldsplit_type": "schur",
+        "pc_fieldsplit_schur_fact_type": "upper",
+        "fieldsplit_u_ksp_type": "preonly",
+        "fieldsplit_u_pc_type": "gamg",
+        "fieldsplit_u_pc_gamg_threshold": 0.01,
+        "fieldsplit_u_pc_gamg_coarse_eq_limit": 1000,
+        "fieldsplit_p_ksp_type": "preonly",
+        "fieldsplit_p_pc_type": "sor",
+    },
+}
+"""For the problems with a pressure."""
+
+
+def options(solver: str, problem: str) -> dict[str, Any] | None:
+    """None if the solver is not for such a problem."""
+    chosen = (SADDLE_OPTIONS if problem in gallery.SADDLES else OPTIONS).get(solver)
+    return (
+        chosen | {"pc_type": "lu"} if chosen and (solver, problem) == ("mumps", "skew") else chosen
+    )
+
+
 def is_available(solver: str) -> bool:
     if solver == "pardiso":
         return pardiso.LIBRARY is not None
@@ -53,12 +86,31 @@ def is_available(solver: str) -> bool:
     return package is None or PETSc.Sys.hasExternalPackage(package)
 
 
-def prepare(solver: str, matrix: PETSc.Mat, space: fem.FunctionSpace) -> None:
+def prepare(solver: str, problem: str, linear: Any) -> None:
     """Tell a peer what it cannot find out from an assembled matrix. We are told nothing."""
-    if solver == "bddc":
+    matrix, space = linear.A, linear.u.function_space
+    if solver == "fieldsplit":
+        _split(linear.solver.getPC(), space, problem)
+    if solver == "bddc" or problem in gallery.SADDLES:
         return
     if solver == "pcbddc":
         matrix.fixISLocalEmpty(True)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
     if OPTIONS[solver]["ksp_type"] == "cg" and space.dofmap.index_map_bs > 1:
         matrix.setNearNullSpace(gallery.rigid_modes(space))
+
+
+def _split(pc: PETSc.PC, space: fem.FunctionSpace, problem: str) -> None:
+    """GAMG with the rigid modes for the displacement, and the mass matrix for the pressure."""
+    (displacements, inside), (pressures, rest) = (space.sub(i).collapse() for i in (0, 1))
+    sets = [
+        PETSc.IS().createGeneral(np.ravel(dofs).astype(PETSc.IntType)) for dofs in (inside, rest)
+    ]
+    sets[0].setBlockSize(space.mesh.geometry.dim)
+    sets[0].compose("nearnullspace", gallery.rigid_modes(displacements))
+    pc.setFieldSplitIS(*zip("up", sets, strict=True))
+    weight = gallery.skew_weight(ufl.SpatialCoordinate(space.mesh)) if problem == "skew" else 1
+    p, q = ufl.TrialFunction(pressures), ufl.TestFunction(pressures)
+    mass = petsc.assemble_matrix(fem.form(-0.5 * weight * p * q * ufl.dx))
+    mass.assemble()
+    pc.setFieldSplitSchurPreType(PETSc.PC.FieldSplitSchurPreType.USER, mass)

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 
 def iterations(solver: str, problem: gallery.Problem, norm: str) -> str:
-    linear = measure.assembled(solver, problem, ksp_norm_type=norm, ksp_max_it=500)
+    linear = measure.assembled(solver, "plain", problem, ksp_norm_type=norm, ksp_max_it=500)
     result = measure.solve(linear)
     if "failure" not in result:
         return str(result["iterations"])

@@ -197,9 +197,13 @@ def incompressible(
     return Problem(a * ufl.dx, (v[0] - v[1]) * ufl.dx, [clamp], modulus)
 
 
+def skew_weight(x: ufl.SpatialCoordinate) -> ufl.core.expr.Expr:
+    return -1e3 * (1 + 0.3 * x[1])
+
+
 def skew(domain: mesh.Mesh, **more: Any) -> Problem:
     """The same, with the unequal couplings of a tangent at large strain."""
-    return incompressible(domain, weight=lambda x: -1e3 * (1 + 0.3 * x[1]), **more)
+    return incompressible(domain, weight=skew_weight, **more)
 
 
 SADDLES: dict[str, Callable[[int], Problem]] = {

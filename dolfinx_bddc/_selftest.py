@@ -1,4 +1,4 @@
-"""A solve that needs every kernel, and the versions of what it ran on."""
+"""Solves that need every kernel, and the versions of what they ran on."""
 
 from mpi4py import MPI
 
@@ -6,6 +6,7 @@ import importlib
 import platform
 import sys
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -33,24 +34,31 @@ def describe_installation() -> str:
     return "\n".join(f"{name:<14}{fact}" for name, fact in facts.items())
 
 
-def solve_for_a_known_answer() -> tuple[int, float]:
-    """The iterations and the relative error, on a clamped square with three levels."""
-    domain = mesh.create_unit_square(MPI.COMM_WORLD, 32, 32)
-    space = fem.functionspace(domain, ("Lagrange", 1, (2,)))
-    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-    a = fem.form(ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v)) * ufl.dx)
-    bottom = fem.locate_dofs_geometrical(space, lambda x: np.isclose(x[1], 0))
-    bcs = [fem.dirichletbc(np.zeros(2), bottom, space)]
+def solve_for_a_known_answer(coupling: float | None) -> tuple[int, float]:
+    """The iterations and the relative error, on a clamped square with three levels.
+
+    A `coupling` other than None adds a pressure, and one other than 1 takes away the symmetry.
+    """
+    domain = mesh.create_unit_square(MPI.COMM_WORLD, 16, 16)
+    parts = basix.ufl.element("P", "triangle", 2, shape=(2,)), basix.ufl.element("P", "triangle", 1)
+    space = fem.functionspace(domain, basix.ufl.mixed_element(list(parts)))
+    (u, p), (v, q) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
+    weights = fem.Constant(domain, np.array([1, coupling, 0] if coupling else [0, 0, 1], float))
+    pressure = weights[0] * p * ufl.div(v) + q * (weights[1] * ufl.div(u) + weights[2] * p)
+    a = fem.form((ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v)) + pressure) * ufl.dx)
+    pair = space.sub(0), space.sub(0).collapse()[0]
+    bottom = fem.locate_dofs_geometrical(pair, lambda x: np.isclose(x[1], 0))
+    bcs = [fem.dirichletbc(fem.Function(pair[1]), bottom, pair[0])]
     matrix = petsc.assemble_matrix(a, bcs)
     matrix.assemble()
     answer, x = matrix.createVecs()
     answer.setRandom()
 
     ksp, options = PETSc.KSP().create(domain.comm), PETSc.Options("selftest_")
-    options["pc_bddc_subdomain_size"], options["pc_bddc_levels"] = 64, 1
+    options["pc_bddc_subdomain_size"], options["pc_bddc_levels"] = 200, 1
     ksp.setOptionsPrefix(options.prefix)
     ksp.setOperators(matrix)
-    ksp.setType("cg")
+    ksp.setType("gmres" if coupling else "cg")
     ksp.setTolerances(rtol=1e-8, max_it=50)
     attach(ksp, a, bcs)
     ksp.solve(matrix @ answer, x)
@@ -59,10 +67,13 @@ def solve_for_a_known_answer() -> tuple[int, float]:
 
 def main() -> None:
     PETSc.Sys.Print(describe_installation())
-    try:
-        iterations, error = solve_for_a_known_answer()
-    except PETSc.Error as failure:
-        sys.exit(f"The test problem failed: {failure.__cause__ or failure}")
-    if not error < 1e-6:
-        sys.exit(f"The test problem failed: its error is {error:.0e}.")
-    PETSc.Sys.Print(f"The test problem took {iterations} iterations, to an error of {error:.0e}.")
+    for kind, coupling in (("definite", None), ("indefinite", 1.0), ("nonsymmetric", -2.0)):
+        try:
+            iterations, error = solve_for_a_known_answer(coupling)
+        except PETSc.Error as failure:
+            sys.exit(f"The test problem failed: {failure.__cause__ or failure}")
+        if not error < 1e-6:
+            sys.exit(f"The test problem failed: its error is {error:.0e}.")
+        PETSc.Sys.Print(
+            f"The {kind} test took {iterations} iterations, to an error of {error:.0e}."
+        )

@@ -1,12 +1,14 @@
 """Problems that are not definite, or have several fields, and a check of each field against LU."""
 
+import functools
+
 import basix.ufl
 import gallery
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from petsc4py import PETSc
-from support import COMM, ROOM, destroying, energy_density, linear, space_of
+from support import COMM, ROOM, destroying, energy_density, linear
 
 
 def bands(contrast):
@@ -29,7 +31,7 @@ def buckled(u, v, young):
 
 
 def harmonic(u, v, young):
-    return -40 * ufl.dot(u, v)
+    return -12 * ufl.dot(u, v)
 
 
 def negated(u, v, young):
@@ -49,11 +51,16 @@ def with_fields(integrand, domain, elements, young=1.0, order=None, held=(0,)):
     cell, dimension = domain.basix_cell(), domain.geometry.dim
     order = order or range(len(elements))
     shapes = [(dimension,)] + [()] * len(elements)
-    parts = [basix.ufl.element(elements[f][0], cell, elements[f][1], shape=shapes[f] or None) for f in order]
+    parts = [
+        basix.ufl.element(elements[f][0], cell, elements[f][1], shape=shapes[f] or None)
+        for f in order
+    ]
     space, places = fem.functionspace(domain, basix.ufl.mixed_element(parts)), np.argsort(order)
     modulus = fem.Function(fem.functionspace(domain, ("DG", 0)))
     modulus.interpolate(young if callable(young) else lambda x: np.full_like(x[0], young))
-    trials, tests = ([split(space)[i] for i in places] for split in (ufl.TrialFunctions, ufl.TestFunctions))
+    trials, tests = (
+        [split(space)[i] for i in places] for split in (ufl.TrialFunctions, ufl.TestFunctions)
+    )
     base = mesh.locate_entities_boundary(domain, dimension - 1, lambda x: np.isclose(x[1], 0))
     bcs = []
     for field in held:
@@ -81,7 +88,7 @@ def biot(young, u, p, v, q):
 
 
 def gel(young, u, p, c, v, q, d):
-    a = rubber(young, u, p, v, -1e3 * q)[0] + 2e3 * q * c / young + d * (c + 0.3 * p)
+    a = rubber(young, u, p, v, -1e3 * q)[0] - 2e3 * q * c / young + d * (c + 0.3 * p)
     return a + 1e-2 * ufl.dot(ufl.grad(c), ufl.grad(d)), v[0] - v[1]
 
 
@@ -90,7 +97,7 @@ def damage(young, u, d, v, e):
     x = ufl.SpatialCoordinate(young.function_space.mesh)
     whole = 1 - ufl.exp(-(((x[1] - 0.45) / 0.06) ** 2)) * ufl.conditional(x[0] < 0.6, 0.999, 0)
     release = d * (2 * v[1].dx(1) + ufl.div(v)) + e * (2 * u[1].dx(1) + ufl.div(u))
-    a = whole**2 * energy_density(u, v, young) - 2 * whole * release + 6 * d * e
+    a = whole**2 * energy_density(u, v, young) - 2 * whole * release + 15 * d * e
     return a + 0.02 * ufl.dot(ufl.grad(d), ufl.grad(e)), v[0] - v[1]
 
 
@@ -98,6 +105,28 @@ def three_fields(young, u, p, j, v, q, k):
     """The dilatation is a field of its own, so the pressure's diagonal is zero."""
     a = rubber(young, u, p, v, q)[0] - p * k - q * j + 1e3 * young * j * k
     return a, v[0] - v[1]
+
+
+QUADRATIC, LINEAR, CELLWISE = ("P", 2), ("P", 1), ("DG", 0)
+SYSTEMS = {
+    "taylor-hood": (rubber, [QUADRATIC, LINEAR], {}),
+    "in other units": (
+        functools.partial(rubber, units=1e9),
+        [QUADRATIC, LINEAR],
+        {"order": [1, 0]},
+    ),
+    "cell pressures": (rubber, [QUADRATIC, CELLWISE], {}),
+    "thermal": (thermal, [QUADRATIC, LINEAR], {"held": (0, 1)}),
+    "biot": (biot, [QUADRATIC, LINEAR], {}),
+    "gel": (gel, [QUADRATIC, LINEAR, LINEAR], {"order": [2, 0, 1]}),
+    "damage": (damage, [QUADRATIC, LINEAR], {}),
+    "dilatation": (three_fields, [QUADRATIC, CELLWISE, CELLWISE], {}),
+}
+
+
+def system(name, domain, young=1.0):
+    integrand, elements, more = SYSTEMS[name]
+    return with_fields(integrand, domain, elements, young, **more)
 
 
 def fields_of(space, size):
@@ -117,13 +146,20 @@ def errors_by_field(matrix, b, x, fields, is_transposed=False):
 
     own = matrix.convert("aij", PETSc.Mat())
     own = own.transpose() if is_transposed else own
-    with destroying(ksp, own, *own.createVecs(), *own.createVecs()) as (_, _, exact, load, change, r):
+    with destroying(ksp, own, *own.createVecs(), *own.createVecs()) as (
+        _,
+        _,
+        exact,
+        load,
+        change,
+        r,
+    ):
         ksp.setOperators(own)
         ksp.setType("preonly")
         ksp.getPC().setType("lu")
         ksp.getPC().setFactorSolverType("mumps")
         ksp.getPC().setFactorSetUpSolverType()
-        ksp.getPC().getFactorMatrix().setMumpsIcntl(14, ROOM)
+        ksp.getPC().getFactorMatrix().setMumpsIcntl(14, 10 * ROOM)
         load.array_w[:] = b.array_r
         for _ in range(3):
             own.mult(exact, r)

@@ -28,6 +28,7 @@ class Survey:
             for field in range(space.field_count)
         ]
         self._counts, lacking = self._sums(np.ones(space.owned)), self._sums(diagonal == 0)
+        self._has_both_signs = self._sums(diagonal > 0) * self._sums(diagonal < 0) > 0
         self._order = np.lexsort((-self._counts, 2 * lacking > self._counts)).tolist()
         """The largest first, but those without a diagonal last."""
 
@@ -39,6 +40,10 @@ class Survey:
                 across = matrix.row_norms(x, rows)
                 down = across if transposed is matrix else transposed.row_norms(x, rows)
                 sizes[rows] += across * down
+            if self._has_both_signs[field]:  # Then a diagonal entry may be zero by chance.
+                own = np.zeros(len(x))
+                own[rows] = 1.0
+                sizes[rows] = np.maximum(sizes[rows], 0.01 * matrix.row_norms(own, rows))
             mean = total(self._space.comm, sizes[rows].sum()) / max(self._counts[field], 1)
             sizes[rows[sizes[rows] == 0]] = mean or 1.0
             x[rows] = sizes[rows] ** -0.5

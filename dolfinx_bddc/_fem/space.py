@@ -40,6 +40,7 @@ class Space:
         spaces = [s for s, flag in zip(forms.spaces, forms.is_global, strict=True) if not flag]
         self.comm, self.spaces, self.mesh = comm, forms.spaces, spaces[0].mesh
         topology = self.mesh.topology
+        self.dimension: int = topology.dim
         self.cell_count: int = topology.index_map(topology.dim).size_local
         self.blocks, self._nodes, self.cell_nodes = join(comm, spaces, self.cell_count)
         self.block_size: int = self._nodes.block_size
@@ -182,7 +183,8 @@ class Space:
     def _placed_parts(self) -> Iterator[tuple[Flags, Floats]]:
         """Which local dofs each scalar part has, in DOLFINx's order, and their points."""
         for _, block, part in self._scalar_parts():
-            alone, dofs = part.collapse()[0], block.place(part.dofmap.map())
+            alone = part if part is block.cpp else part.collapse()[0]
+            dofs = block.place(part.dofmap.map())
             is_placed, points = np.zeros(self.size, bool), np.zeros((self.size, 3))
             with contextlib.suppress(RuntimeError):  # Its dofs may be moments, which lie nowhere.
                 points[dofs] = alone.tabulate_dof_coordinates()[alone.dofmap.map()]
@@ -210,10 +212,9 @@ class Space:
             parts=parts,
         )
         node_offsets: Ints = np.arange(0, self.size + 1, self.block_size)
-        dimension = self.mesh.topology.dim
         cell_nodes = Ragged.of_table(self.cell_nodes)
         elements = Elements(
-            self.comm, dimension, cell_nodes, nodes, node_offsets, components, is_free
+            self.comm, self.dimension, cell_nodes, nodes, node_offsets, components, is_free
         )
         return elements, facets.contacts
 

@@ -110,7 +110,7 @@ class System:
 
     def _new_probe(self) -> Probe:
         space, sizes = self._space, self.diagonal
-        if space.field_count > 1 and anywhere(space.comm, sizes.min(initial=1) <= 0):
+        if anywhere(space.comm, sizes.min(initial=1) <= 0):
             with np.errstate(all="ignore"):
                 sizes = Survey(space, sizes, self.is_free).magnitudes(self._matrix, self._matrix)
         return Probe(space, self._matrix, self.diagonal, sizes)

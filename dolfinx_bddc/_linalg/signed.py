@@ -32,7 +32,7 @@ class Signing(NamedTuple):
     signs: np.ndarray
     """Σ, in single precision."""
     nudges: Ints
-    """How many each group took."""
+    """How many each group took, where that is wanted."""
 
 
 @routine

@@ -12,6 +12,8 @@ class Factoring(NamedTuple):
     """The likely sign of each field's pivots, unless all must be positive."""
     may_be_definite: bool = False
     """Whether the signs may have to be dropped, which PETSc's coarse solver cannot do."""
+    strictness: float = 1.0
+    """What τ − 1 is divided by."""
 
 
 class Sense(NamedTuple):

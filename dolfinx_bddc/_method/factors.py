@@ -19,6 +19,7 @@ class Factors:
 
     Attributes:
         is_exact: Whether the interiors are solved for exactly, so that `ReducedSystem` is valid.
+        unstable_modes: About how many modes have energy of the sign that their field does not.
         has_signs: False if the matrix is definite, whatever its pivots.
     """
 
@@ -34,6 +35,7 @@ class Factors:
         self._clamped = np.flatnonzero(~finest.elements.is_free[: self._space.owned])
         self._clamped_diagonal = np.ones(len(self._clamped))
         self._is_whole, self.is_exact, self.has_signs = False, False, True
+        self.unstable_modes = 0
 
     def update(self, held: Held, checksums: Ints | None) -> None:
         """Given the new matrix's checksums, only where it has changed."""
@@ -48,6 +50,8 @@ class Factors:
             self.hierarchy.set_up(self.supply(held, False))
             self._is_whole = system.is_exact
             memory.trim()
+        if self.factoring.signs:
+            self.unstable_modes = abs(self.hierarchy.surplus_of_negatives)
         is_altered = len(held.pins.dofs) or self.hierarchy.levels[0].interiors.nudges.any()
         self.is_exact = self._is_whole and not anywhere(self._space.comm, is_altered)
 

@@ -49,12 +49,11 @@ class Hierarchy:
         self.last: list[Level] = []
 
     @property
-    def has_negative_pivots(self) -> bool:
-        return any(level.has_negative_pivots for level in self.levels + self.last)
-
-    @property
-    def is_nudged(self) -> bool:
-        return any(level.is_nudged for level in self.levels + self.last)
+    def surplus_of_negatives(self) -> int:
+        """On all ranks, and in all factors but PETSc's."""
+        return self._comm.allreduce(
+            sum(level.surplus_of_negatives for level in self.levels + self.last)
+        )
 
     def apply(self, r: Floats, u: Floats, sense: Sense) -> None:
         self.levels[0].apply(r, u, sense, self.coarse[0])
@@ -68,14 +67,14 @@ class Hierarchy:
         if not self.levels or self.levels[0].topology is not self.finest:
             self.levels.clear()
             self._add_level(self.finest)
-        self._factor_last(supply, self._settings.adaptive_threshold)
+        self._factor_last(supply, self._threshold(1))
         self._add_coarse_levels()
 
     def renew(self, supply: Supply, renewal: Renewal) -> bool:
         """Redo a part of the finest level, and the levels above. Return whether that sufficed."""
         if not self.levels or self.levels[0].topology is not self.finest:
             return False
-        level, threshold = self.levels[0], self._settings.adaptive_threshold
+        level, threshold = self.levels[0], self._threshold(1)
         del self.levels[1:], self.coarse[:], self.last[:]
         try:
             level.factor(supply(self.finest, renewal.subdomains), renewal, threshold)
@@ -85,6 +84,13 @@ class Hierarchy:
         except BreakdownError:
             return False
         return True
+
+    def _threshold(self, number: int) -> float:
+        settings = self._settings
+        threshold = min(
+            settings.adaptive_threshold, settings.coarse_threshold if number > 1 else np.inf
+        )
+        return 1 + (threshold - 1) / self.factoring.strictness
 
     def _add_level(self, topology: Topology) -> None:
         self.levels.append(Level(topology, self._settings, self._team, self.factoring))
@@ -116,8 +122,7 @@ class Hierarchy:
         route, topology = self.agglomeration.above(below.topology, elements, self._team)
         stiffness = Stiffness(_moved(matrices, elements, route))
         self._add_level(topology)
-        threshold = min(self._settings.adaptive_threshold, self._settings.coarse_threshold)
-        self._factor_last(lambda *_: stiffness, threshold)
+        self._factor_last(lambda *_: stiffness, self._threshold(topology.number))
         level = self.levels[-1]
         self._add_coarse_levels()
         apply = functools.partial(level.apply, coarse=self.coarse[0])

@@ -132,12 +132,15 @@ class Level:
         return sum(part.nbytes for part in parts)
 
     @property
-    def has_negative_pivots(self) -> bool:
-        return bool((self.interiors.signs < 0).any() or (self.local.signs < 0).any())
-
-    @property
-    def is_nudged(self) -> bool:
-        return bool(self.interiors.nudges.any() or self.local.nudges.any())
+    def surplus_of_negatives(self) -> int:
+        """How many more pivots are negative than their fields' signs let expect."""
+        if len(self._signs) == 0:
+            return 0
+        is_negative, interface = self._signs < 0, self.interface
+        inside = self.topology.elements.dof_fields()[self.topology.plan.dofs.entries]
+        duals = (interface.sizes - self.constraints.counts) * is_negative[interface.fields]
+        expected = is_negative[inside].sum() + duals[interface.globs.entries].sum()
+        return int((self.interiors.signs < 0).sum() + (self.local.signs < 0).sum() - expected)
 
     def _weights(self, stiffness: Stiffness) -> Floats | None:
         """Those of a `Signing`, by dof, if the elimination is signed."""

@@ -83,7 +83,6 @@ class LocalProblems:
         dtype, halves = precision(factoring.is_single), range(factoring.halves)
         self._blocks = [Arena(count, self._entries, dtype, MARGIN) for _ in halves]
         self.signs = np.ones(len(interface.torn) * bool(factoring.signs), np.float32)
-        self.nudges = np.zeros(count, np.int64)
         self._duals = np.zeros(count, np.int64)
         self._order = np.empty(len(interface.torn), np.int32)
         self._bases = Arena(count, (interface.sizes[interface.globs.entries] ** 2).sum())
@@ -117,7 +116,7 @@ class LocalProblems:
             coarse.reserve(subdomains, triangle(coarse_sizes))
         stored = (Blocks.over(blocks.padded) for blocks in self._blocks)
         halves = tuple(map(_Half, schur, stored, self.coarse_matrices()))
-        signing = None if weights is None else Signing(weights, self.signs, self.nudges)
+        signing = None if weights is None else Signing(weights, self.signs, np.empty(0, int))
         given = self._interface.layout, constraints.rows.starts, constraints.rows.values
 
         def factor_part(part: Ints, work: Floats) -> None:
@@ -254,9 +253,7 @@ def _factor(
                 weight = signing.weights[start + order[i]]
                 free[i] = weight / max(1.0, abs(weight * at(u, i, i)[0]))
             signs = at(signing.signs, start)
-            signing.nudges[s] = eliminate_signed(
-                _half(u, 0), _half(u, last), len(halves), duals, free, GROWTH, signs
-            )
+            eliminate_signed(_half(u, 0), _half(u, last), len(halves), duals, free, GROWTH, signs)
             for i in range(duals, size):
                 signs[i] = 1.0
         for h in range(len(halves)):

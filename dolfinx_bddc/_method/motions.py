@@ -3,6 +3,7 @@
 from mpi4py import MPI
 
 import contextlib
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -123,9 +124,9 @@ def _orthonormal(space: Space, x: Floats, weights: Floats) -> Floats:
 
 
 def refuse_free_constants(space: Space, held: Held) -> None:
-    """Raise if nothing resists a constant in some field, which nudged factors would not show."""
+    """Raise if nothing resists a constant in a later field, which the factors need not show."""
     sizes, is_free = held.fields.magnitudes, held.system.is_free[: space.owned]
-    for field in range(space.field_count):
+    for field in itertools.chain(*held.fields.groups[1:]):
         z = ((held.fields.of_dofs == field) & is_free).astype(float)
         sums = (held.multiply(z) ** 2 / sizes).sum(), (z * sizes).sum()
         forces, weight = total(space.comm, np.array(sums))

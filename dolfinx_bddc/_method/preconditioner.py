@@ -23,6 +23,9 @@ _SINGLE_FROM = 20_000
 """A problem with fewer unknowns stays in the cache, and gains nothing from single precision."""
 _SINGLE_RANGE = 1e40
 """Magnitudes within this factor of 1 keep a factor within the range of single precision."""
+_FEW_MODES = 4
+_STRICT, _COUPLED = 8.0, 3.0
+"""What τ − 1 is divided by, where more than a few modes are unstable, and for fields in 3D."""
 
 
 class _Task(NamedTuple):
@@ -51,7 +54,7 @@ class Preconditioner:
         self._pins = Pins()
         self._may_round = self._comm.allreduce(self.space.owned) >= _SINGLE_FROM
         self._fresh_iterations, self._is_worn = 0, False
-        self._expects_signs = self._has_broken_down = False
+        self._expects_signs = self._has_broken_down = self._is_strict = False
         self._objection: Objection | None = None
         self.objection: Objection | None = None
 
@@ -147,13 +150,18 @@ class Preconditioner:
             held = self._hold(task, task.system.fields())
         try:
             self._update_factors(held, task.checksums)
+            if self.factors.unstable_modes > _FEW_MODES and not self._is_strict:
+                self._is_strict = True
+                self._update_factors(held, None)
+            self._is_strict &= self.factors.unstable_modes > 0
         except BreakdownError as breakdown:
             raise precision_error(f"in {breakdown}") from None
         with self.team.phase("Check", 1):
             self._check(held)
+            motions.refuse_free_constants(self.space, held)
             if self._objection is None and not singularity.is_definite(self.factors, held):
                 self._objection = Objection(True, "one of its modes has negative energy")
-        self._has_broken_down &= anywhere(self._comm, self.hierarchy.has_negative_pivots)
+        self._has_broken_down &= self.factors.unstable_modes > 0
 
     def _hold(self, task: _Task, fields: Fields) -> Held:
         """Pin the motions that a null space declares, or that a border may be there to hold."""
@@ -172,9 +180,13 @@ class Preconditioner:
             not 1 / _SINGLE_RANGE < sizes.min(initial=1) <= sizes.max(initial=1) < _SINGLE_RANGE
         )
         is_single = self._may_round and not anywhere(self._comm, is_extreme)
+        is_coupled = len(fields.groups) > 1 and self.space.dimension == 3
+        strictness = (
+            _STRICT if fields.signs and self._is_strict else _COUPLED if is_coupled else 1.0
+        )
         may_be_definite = bool(fields.signs) and self._objection is None
         factoring = Factoring(
-            is_single, 2 - held.system.is_symmetric, fields.signs, may_be_definite
+            is_single, 2 - held.system.is_symmetric, fields.signs, may_be_definite, strictness
         )
         if old is None or (old.groups, old.factoring) != (fields.groups, factoring):
             finest = old.finest if old and old.groups == fields.groups else None
@@ -185,8 +197,6 @@ class Preconditioner:
 
     def _check(self, held: Held) -> bool:
         """Refuse a singular matrix. Return False if a mode turns out to have negative energy."""
-        if anywhere(self._comm, self.hierarchy.is_nudged):
-            motions.refuse_free_constants(self.space, held)
         if not singularity.may_be_singular(self.factors, held.fields):
             return True
         energy = singularity.softest_energy(self.space, self.factors, held)

@@ -46,8 +46,42 @@ class ReducedSystem:
 
     def precondition(self, r: Floats, z: Floats) -> None:
         """z = M⁻¹ r, for an r that is 0 off the interface."""
-        correction = self._factors.interface_correction(self._on_interface(r), self._is_transposed)
-        self._factors.extend(correction, None, z, self._is_transposed)
+        self._factors.extend(self._correction(r), None, z, self._is_transposed)
+
+    def finish(self, x: Floats) -> None:
+        """Make the last iterate whole."""
+
+    def _correction(self, r: Floats) -> Floats:
+        return self._factors.interface_correction(self._on_interface(r), self._is_transposed)
 
     def _on_interface(self, owned: Floats) -> Floats:
         return self._interface.sum(self._interface.restrict(owned))
+
+
+class InterfaceSystem(ReducedSystem):
+    """Its directions are 0 off the interface, and are extended only to be multiplied.
+
+    GMRES subtracts directions that are nearly equal, so its own would not stay discrete harmonic.
+    """
+
+    def multiply_iterate(self, x: Floats, y: Floats) -> None:
+        self.finish(x)
+        super().multiply_iterate(x, y)
+
+    def multiply(self, p: Floats, y: Floats) -> None:
+        self._factors.extend(self._on_interface(p), None, self._extended, self._is_transposed)
+        super().multiply(self._extended, y)
+        self._has_moved = True
+
+    def precondition(self, r: Floats, z: Floats) -> None:
+        correction = self._correction(r)
+        z.fill(0.0)
+        self._interface.insert(correction, z)
+
+    def start(self, x: Floats, is_guess: bool) -> None:
+        super().start(x, is_guess)
+        self._extended, self._has_moved = np.empty(len(x)), False
+
+    def finish(self, x: Floats) -> None:
+        if self._has_moved:
+            self.start(x, True)

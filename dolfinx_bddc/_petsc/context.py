@@ -1,7 +1,6 @@
 """PETSc's Python preconditioner protocol."""
 
 import ctypes
-import functools
 import warnings
 import weakref
 from typing import NamedTuple
@@ -143,12 +142,13 @@ class BDDC:
         return self.apply(pc, x, y, True)
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> object:
+        if self._reduction:
+            self._reduction.finish(x)
         self._end_reduction(ksp)
         if self._driver and self._matrix_state:
             if not self._driver.preconditioner.is_plain and _claims_a_solution(ksp):
-                solve = functools.partial(self._driver.solve, is_transposed=self._is_transposed)
                 with event("Refine"):
-                    refine(ksp, b, x, solve, self._driver.space.row_fields, self._is_transposed)
+                    refine(ksp, b, x, self._driver, self._is_transposed)
             self._driver.preconditioner.note_iterations(ksp.its)
         else:
             # PETSc leaves inf, by which DOLFINx 0.9 would divide a residual, and call it converged.

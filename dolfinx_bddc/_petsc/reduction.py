@@ -1,7 +1,7 @@
 """CG or GMRES reduced to the interface, inside the user's own `KSP`.
 
-For one solve the operator is swapped for one that only visits the interface. Iterates, residuals
-and norms are those of the whole problem, so the convergence test sees the same numbers.
+For one solve the operator is swapped for one that only visits the interface. CG's iterates,
+residuals and norms are those of the whole problem, so the convergence test sees the same numbers.
 """
 
 import numpy as np
@@ -14,10 +14,8 @@ from .._core.ranks import total
 from .._fem.owner import is_nested, is_split
 from .._fem.space import Space
 from .._method.preconditioner import Preconditioner
-from .._method.schur import ReducedSystem
+from .._method.schur import InterfaceSystem, ReducedSystem
 from .matrix import RowProducts
-
-_REDUCIBLE = "cg", "gmres", "fgmres"
 
 
 def can_reduce(
@@ -25,7 +23,9 @@ def can_reduce(
 ) -> bool:
     """Whether the reduced iteration is valid, given that the factors are those of the matrix."""
     operator, matrix = ksp.getOperators()
-    is_wanted = preconditioner.settings.reduce_to_interface and ksp.getType() in _REDUCIBLE
+    # GMRES then measures only the interface, and relies on the refinement that follows it.
+    methods = ("cg",) if preconditioner.is_plain else ("cg", "gmres", "fgmres")
+    is_wanted = preconditioner.settings.reduce_to_interface and ksp.getType() in methods
     is_whole = x.getType() != "nest"
     if (
         not (is_wanted and is_whole and operator == matrix and preconditioner.factors.is_exact)
@@ -70,6 +70,7 @@ class Reduction:
         self._had_guess = ksp.getInitialGuessNonzero()
         # Writing also clears a cached norm of zero, on which PETSc would skip the first product.
         self._b, self._x = b.array_r, borrow(x.array_w.ctypes.data, x.local_size, float)
+        self._kind = ReducedSystem if ksp.getType() == "cg" else InterfaceSystem
         self._system: ReducedSystem | None = None
         self._first: list[Floats] = []
         """Without a guess, the first iterate and the first correction add up to M⁻¹ b."""
@@ -78,13 +79,18 @@ class Reduction:
         ksp.getPC().setOperators(schur, matrix)
         schur.destroy()
         ksp.setInitialGuessNonzero(True)
+        self._rtol = ksp.getTolerances()[0]
+        if self._kind is InterfaceSystem and preconditioner.factors.unstable_modes:
+            ksp.setTolerances(rtol=self._rtol / 20)  # As the refinement would, after a restart.
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec, is_transposed: bool = False) -> None:
         if self.is_abandoned:
             raise BDDCError("A solve was interrupted. Call `setOperators` on this solver again.")
         system = self._system or self._start(is_transposed)
-        multiply = system.multiply_iterate if x.handle == self._solution else system.multiply
-        multiply(x.array_r, y.array_w)
+        if x.handle == self._solution:
+            system.multiply_iterate(self._x, y.array_w)
+        else:
+            system.multiply(x.array_r, y.array_w)
 
     def multTranspose(self, operator: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.mult(operator, x, y, True)
@@ -105,10 +111,14 @@ class Reduction:
         factors, threads = self._preconditioner.factors, self._preconditioner.team.threads
         is_transposed &= factors.factoring.halves == 2
         products = RowProducts(self._matrix, self._space, threads, is_transposed)
-        self._system = ReducedSystem(factors, products.add, self._b, is_transposed)
+        self._system = self._kind(factors, products.add, self._b, is_transposed)
         self._system.start(self._x, self._had_guess)
         self._first = [] if self._had_guess else [self._x]
         return self._system
+
+    def finish(self, x: PETSc.Vec) -> None:
+        if self._system:
+            self._system.finish(x.array_w)
 
     def restore(self, ksp: PETSc.KSP) -> None:
         operator, matrix = ksp.getOperators()
@@ -116,3 +126,5 @@ class Reduction:
             ksp.getPC().setOperators(matrix, matrix)
             operator.destroy()  # Merely dropped, it would wait for a clean-up that never comes.
         ksp.setInitialGuessNonzero(self._had_guess)
+        if self._kind is InterfaceSystem and ksp.getTolerances()[0] == self._rtol / 20:
+            ksp.setTolerances(rtol=self._rtol)

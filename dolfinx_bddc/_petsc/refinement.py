@@ -5,6 +5,7 @@ units. So the true residual r is found, and z = M⁻¹ r taken as the error. Whi
 some field, GMRES solves for it, with each field divided by its size.
 """
 
+import functools
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -14,6 +15,7 @@ from petsc4py import PETSc
 
 from .._core.arrays import Floats
 from .._core.ranks import private_comm, total
+from .driver import Driver
 
 Map = Callable[[Floats], Floats]
 _Reason = PETSc.KSP.ConvergedReason
@@ -26,20 +28,16 @@ _UNKNOWN = 0.1
 """A field with more error than this may well be zero."""
 
 
-def refine(
-    ksp: PETSc.KSP,
-    b: PETSc.Vec,
-    x: PETSc.Vec,
-    precondition: Map,
-    fields: np.ndarray,
-    is_transposed: bool,
-) -> None:
+def refine(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, driver: Driver, is_transposed: bool) -> None:
     """Improve `x`, count the iterations as the solver's, and withdraw its success if need be."""
     operator, (rtol, atol, _, most) = ksp.getOperators()[0], ksp.getTolerances()
     if ksp.getType() == "preonly":
         rtol = _DIRECT
     elif ksp.getConvergedReason() == _Reason.CONVERGED_ATOL:
         rtol = max(rtol, atol / max(min(b.norm(), x.norm()), 1e-300))
+    if driver.preconditioner.factors.unstable_modes:
+        rtol /= _LEEWAY  # Past buckling or a resonance, z can be far less than the error.
+    precondition = functools.partial(driver.solve, is_transposed=is_transposed)
     with ExitStack() as stack, np.errstate(all="ignore"):
         given, product = x.duplicate(), b.duplicate()
         stack.callback(given.destroy)
@@ -51,7 +49,12 @@ def refine(
             return product.array_r.copy()
 
         problem = _Refinement(
-            ksp.comm, multiply, precondition, fields, b.array_r.copy(), x.array_r.copy()
+            ksp.comm,
+            multiply,
+            precondition,
+            driver.space.row_fields,
+            b.array_r.copy(),
+            x.array_r.copy(),
         )
         is_met = problem.reach(rtol, most - ksp.its)
     if problem.steps:
@@ -84,6 +87,7 @@ class _Refinement:
     ) -> None:
         self._comm, self._fields = private_comm(comm.tompi4py()), fields
         self._multiply, self._precondition = multiply, precondition
+        self._random = np.random.default_rng(self._comm.rank)
         self._count = 1 + self._comm.allreduce(int(fields.max(initial=0)), max)
         self._b, self.x, self.steps, self._scale = b, x, 0, np.ones(len(x))
 
@@ -101,11 +105,19 @@ class _Refinement:
                     errors[field], sizes[field] = 0.0, sizes[field] / rtol
             if not np.isfinite(wrong + whole).all() or (worst := errors.max()) <= _LEEWAY * rtol:
                 return bool(np.isfinite(wrong + whole).all())
-            is_stuck = not worst < last / 10 or self.steps >= most
-            if overall < 1e-2 and self._is_rounding(r, 1e-12 if is_stuck else 1e-15):
+            is_stuck, is_large = (
+                not worst < last / 10 or self.steps >= most,
+                errors > _LEEWAY * rtol,
+            )
+            if (
+                overall < _UNKNOWN
+                and (wrong < (300 if is_stuck else 3) * self._noise())[is_large].all()
+            ):
                 return True
             if is_stuck:
-                return bool(overall <= rtol and (errors[errors > _LEEWAY * rtol] > _UNKNOWN).all())
+                return bool(
+                    worst < 100 * rtol or (overall <= rtol and (errors[is_large] > _UNKNOWN).all())
+                )
             self._scale = np.where(sizes < np.inf, sizes, sizes.min())[self._fields]
             self._correct(
                 z, max(rtol / worst, 1e-4 if worst > _UNKNOWN else 1e-10), most - self.steps
@@ -144,8 +156,7 @@ class _Refinement:
         others = self._norms(self._b) + self._norms(self._multiply(self.x) - own)
         return bool((self._norms(own) <= _LEEWAY * rtol * others).all())
 
-    def _is_rounding(self, r: Floats, share: float) -> bool:
-        """Whether each field's residual is that small beside the terms that add up to it."""
-        signs = np.random.default_rng(self._comm.rank).choice([-1.0, 1.0], len(r))
-        terms = self._norms(self._multiply(signs * self.x)) + self._norms(self._b)
-        return bool((self._norms(r) <= share * terms).all())
+    def _noise(self) -> Floats:
+        """What rounding the residual adds to z, by field. A direct solver errs by as much."""
+        one, other = self._random.choice([-1.0, 1.0], (2, len(self.x)))
+        return self._norms(self._precondition(1e-16 * one * self._multiply(other * self.x)))

@@ -9,6 +9,7 @@ from dolfinx_bddc._core.matrices import Csr, ElementMatrices, Rows
 from dolfinx_bddc._core.threads import Threads
 from dolfinx_bddc._linalg import assembly, bisection, boxes, fronts, multifrontal, sweeps
 from dolfinx_bddc._linalg.blocks import Blocks
+from dolfinx_bddc._linalg.signed import Signing
 from dolfinx_bddc._linalg.views import workspace
 
 pytestmark = pytest.mark.serial
@@ -17,7 +18,7 @@ pytestmark = pytest.mark.serial
 class Grid:
     """Squares with two dofs at each node, some clamped, cut in two by a ragged line."""
 
-    def __init__(self, n):
+    def __init__(self, n, kind="definite"):
         random = np.random.default_rng(n)
         row, column = np.divmod(np.arange(n * n), n)
         self.nodes = (((n + 1) * row + column)[:, None] + [0, 1, n + 1, n + 2]).astype(np.int32)
@@ -27,9 +28,12 @@ class Grid:
         self.labels = (column + row % 2 > n // 2).astype(int)
         roots = random.normal(size=(n * n, 8, 8))
         self.cells = roots @ roots.transpose(0, 2, 1) + np.eye(8)
-        self.matrices = ElementMatrices(
-            36 * np.arange(n * n), self.cells[(slice(None), *np.triu_indices(8))].ravel()
-        )
+        if kind != "definite":
+            # One dof at each node has negative energy.
+            self.cells *= 1 - 2 * np.outer(np.arange(8) % 2, np.arange(8) % 2)
+        if kind == "nonsymmetric":
+            self.cells += 0.3 * random.normal(size=self.cells.shape)
+        self.kind, self.halves = kind, 1 + (kind == "nonsymmetric")
         shared = np.intersect1d(*(self.nodes[self.labels == g] for g in (0, 1))).astype(np.int32)[
             ::-1
         ]
@@ -54,65 +58,91 @@ class Grid:
 
     def eliminate(self, assembled=None):
         plan = fronts.make_plan(
-            self.tree, self.mesh, self.is_free, *self.both, assembled is None, Threads()
+            self.tree,
+            self.mesh,
+            self.is_free,
+            np.empty(0, np.int8),
+            *self.both,
+            assembled is None,
+            Threads(),
         )
-        rows, matrices = Rows(), self.matrices
-        if assembled is not None:
-            sparse = scipy.sparse.csr_array(assembled)
-            rows = Rows(Csr(sparse.indptr, sparse.indices, sparse.data))
-            is_kept = np.isin(self.dofs // 2, self.both[0].entries)
-            are_kept = np.triu(is_kept[:, :, None] & is_kept[:, None])
-            matrices = ElementMatrices(offsets_of(are_kept.sum(axis=(1, 2))), self.cells[are_kept])
-        length, sizes = len(self.kept) * (len(self.kept) + 1) // 2, np.empty(2, int)
-        operator = multifrontal.Operator(
-            self.mesh, matrices, rows, np.empty(0), np.zeros(2 * len(self.kept))
-        )
-        results = multifrontal.Results(
-            Blocks.of(plan.factor_offsets[-1], False),
-            np.array([0, length]),
-            np.empty(2 * length),
-            np.empty(2),
-        )
-        coupling = multifrontal.Coupling(
-            np.zeros((len(plan.fronts), 2), np.int32), np.empty(10**5, np.uint32), np.empty(10**5)
-        )
-        scratch = multifrontal.Scratch.of(
-            plan, self.size, 8, workspace(multifrontal.room_for_fronts(plan))
-        )
+        is_kept = np.isin(self.dofs // 2, self.both[0].entries) | (assembled is None)
+        are_kept, halves = np.triu(is_kept[:, :, None] & is_kept[:, None]), []
+        length = len(self.kept) * (len(self.kept) + 1) // 2
+        for turn in (np.asarray, lambda a: a.swapaxes(-1, -2))[: self.halves]:
+            rows = Rows()
+            if assembled is not None:
+                sparse = scipy.sparse.csr_array(turn(assembled))
+                rows = Rows(Csr(sparse.indptr, sparse.indices, sparse.data))
+            spans = np.zeros((len(plan.fronts), 2), np.int32)
+            half = multifrontal.Half(
+                ElementMatrices(
+                    offsets_of(are_kept.sum(axis=(1, 2)))[:-1], turn(self.cells)[are_kept]
+                ),
+                rows,
+                Blocks.of(plan.factor_offsets[-1], False),
+                np.empty(2 * length),
+                multifrontal.Coupling(spans, np.empty(10**5, np.uint32), np.empty(10**5)),
+                np.zeros(3, int),
+                workspace(multifrontal.room_for_fronts(plan)),
+            )
+            halves.append(half)
+        signs = np.ones(len(plan.dofs.entries), np.float32)
+        signing = Signing(np.full(self.size, 0.03), signs, np.zeros(2, int))
         outcome = multifrontal.eliminate_groups(
-            plan, operator, np.arange(2), results, coupling, sizes, scratch
+            plan,
+            multifrontal.Operator(self.mesh, np.empty(0), np.zeros(2 * len(self.kept))),
+            tuple(halves),
+            None if self.kind == "definite" else signing,
+            np.arange(2),
+            multifrontal.Results(np.array([0, length]), np.empty(2)),
+            multifrontal.Scratch.of(plan, self.size, 8),
         )
-        return outcome, plan, results, coupling, offsets_of(sizes * (outcome == multifrontal.DONE))
+
+        def solve(vectors):
+            coupled, work = (
+                halves[-1 if len(vectors.forces) else 0],
+                workspace(sweeps.scratch_size(plan)),
+            )
+            given = (
+                halves[-1].factor,
+                signs,
+                halves[0].factor,
+                coupled.coupling,
+                coupled.coupling_offsets,
+            )
+            sweeps.solve_groups(plan, *given, vectors, np.arange(2), work)
+
+        return outcome, halves, solve
 
 
+@pytest.mark.parametrize("kind", ["definite", "indefinite", "nonsymmetric"])
 @pytest.mark.parametrize("has_rows", [False, True])
 @pytest.mark.parametrize("n", [2, 5, 14])
-def test_schur_complements_and_solves(n, has_rows):
-    grid = Grid(n)
-    outcome, plan, results, coupling, starts = grid.eliminate(
-        grid.dense(slice(None)) if has_rows else None
-    )
+def test_schur_complements_and_solves(n, has_rows, kind):
+    grid = Grid(n, kind)
+    outcome, halves, solve = grid.eliminate(grid.dense(slice(None)) if has_rows else None)
     assert outcome == multifrontal.DONE
     random, kept = np.random.default_rng(0), grid.kept
     load, given = random.normal(size=grid.size), random.normal(size=2 * len(kept))
     solution = np.zeros(grid.size)
     forces = np.empty(2 * len(kept))
-    work = workspace(sweeps.scratch_size(plan))
-    for vectors in (sweeps.Vectors(load, given, solution), sweeps.Vectors(load, forces=forces)):
-        sweeps.solve_groups(plan, results.factor, coupling, starts, vectors, np.arange(2), work)
+    solve(sweeps.Vectors(load, given, solution))
+    solve(sweeps.Vectors(load, forces=forces))
     for g in (0, 1):
         a = grid.dense(grid.labels == g)
         inner = np.setdiff1d(np.flatnonzero(a.diagonal()), kept)
         inverse, between = np.linalg.inv(a[np.ix_(inner, inner)]), a[np.ix_(inner, kept)]
-        schur = a[np.ix_(kept, kept)] - between.T @ inverse @ between
-        np.testing.assert_allclose(
-            np.split(results.schur, 2)[g], schur[np.triu_indices(len(kept))], atol=1e-11
-        )
+        beyond = a[np.ix_(kept, inner)]
+        schur = a[np.ix_(kept, kept)] - beyond @ inverse @ between
+        for half, expected in zip(halves, (schur, schur.T), strict=False):
+            found = np.split(half.schur, 2)[g]
+            np.testing.assert_allclose(found, expected[np.triu_indices(len(kept))], atol=1e-11)
         np.testing.assert_allclose(
             solution[inner], inverse @ (load[inner] - between @ np.split(given, 2)[g]), atol=1e-11
         )
         np.testing.assert_allclose(
-            np.split(forces, 2)[g], -between.T @ inverse @ load[inner], atol=1e-11
+            np.split(forces, 2)[g], -beyond @ inverse @ load[inner], atol=1e-11
         )
 
 
@@ -124,26 +154,20 @@ def test_any_entry_that_no_front_has_room_for_is_reported():
     for i, j in random.choice(inner, (60, 2)):
         tied = a.copy()
         tied[i, j] = tied[j, i] = a[i, j] + 0.01
-        outcome, plan, results, coupling, starts = grid.eliminate(tied)
+        outcome, _, solve = grid.eliminate(tied)
         outcomes.add(outcome)
         if outcome == multifrontal.DONE:
             load, x = random.normal(size=grid.size), np.zeros(grid.size)
-            work = workspace(sweeps.scratch_size(plan))
-            sweeps.solve_groups(
-                plan,
-                results.factor,
-                coupling,
-                starts,
-                sweeps.Vectors(load, solution=x),
-                np.arange(2),
-                work,
-            )
+            solve(sweeps.Vectors(load, solution=x))
             np.testing.assert_allclose((tied @ x)[inner], load[inner], atol=1e-11)
     assert outcomes == {multifrontal.DONE, multifrontal.FOREIGN_ENTRY}
 
 
 def test_assembly():
-    grid = Grid(4)
+    grid = Grid(4, "nonsymmetric")
+    halves = grid.eliminate()[1]
     grid.is_free[:] = True
-    found = assembly.assemble(Ragged.of_table(grid.dofs), grid.matrices, grid.size)
+    found = assembly.assemble(
+        Ragged.of_table(grid.dofs), tuple(half.matrices for half in halves), grid.size
+    )
     np.testing.assert_allclose(found.toarray(), grid.dense(slice(None)), atol=1e-13)

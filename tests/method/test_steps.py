@@ -6,6 +6,8 @@ import scipy.linalg
 from dolfinx import fem
 from support import blocks, noise, preconditioner_of, solves, space_of, square
 
+from dolfinx_bddc._method.factoring import Sense
+
 pytestmark = pytest.mark.serial
 
 
@@ -79,17 +81,17 @@ def test_the_local_problems_and_the_coarse_basis(formulas):
     )
     basis, r, coarse = inverse[:size, size:], random.normal(size=size), random.normal(size=count)
     w = r.copy()
-    np.testing.assert_allclose(f.level.local.begin_correction(w), basis.T @ r, atol=1e-8)
-    f.level.local.finish_correction(w, coarse)
+    np.testing.assert_allclose(f.level.local.begin_correction(w, Sense()), basis.T @ r, atol=1e-8)
+    f.level.local.finish_correction(w, coarse, Sense())
     np.testing.assert_allclose(w, inverse[:size, :size] @ r + basis @ coarse, atol=1e-8)
 
     energies, first = basis.T @ f.schur @ basis, 0
     for start, order in zip(
-        f.level.local.coarse_matrices().starts,
+        f.level.local.coarse_matrices()[0].starts,
         f.level.coarse_elements().element_dofs().sizes,
         strict=True,
     ):
         expected = energies[first : first + order, first : first + order][np.triu_indices(order)]
-        found = f.level.local.coarse_matrices().values[start:][: len(expected)]
+        found = f.level.local.coarse_matrices()[0].values[start:][: len(expected)]
         np.testing.assert_allclose(found, expected, atol=1e-9 * abs(expected).max())
         first += order

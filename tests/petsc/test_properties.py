@@ -6,6 +6,7 @@
 import gallery
 import numpy as np
 import shapes
+import tangents
 from dolfinx import fem, mesh
 from hypothesis import given
 from hypothesis import strategies as st
@@ -162,6 +163,56 @@ def test_the_right_answer_or_a_deserved_error(
             mistake,
             change,
         )
+
+
+ONE_FIELD = tangents.buckled, tangents.harmonic, tangents.negated, tangents.plastic
+
+
+@given(
+    st.sampled_from([*ONE_FIELD, *tangents.SYSTEMS]),
+    st.sampled_from(KINDS[:4]),
+    st.integers(2, 12),
+    st.sampled_from(sorted(MATERIALS)),
+    st.sampled_from([1.0, 1e-2, 1e2, 1e4]),
+    st.tuples(st.sampled_from(["automatic", "automatic", "blocks", "random"]), st.integers(1, 3)),
+    st.sampled_from([20, 60, 200]),
+    st.fixed_dictionaries({}, optional=OPTIONS),
+    st.sampled_from(["gmres", "gmres", "fgmres", "preonly"]),
+    st.sampled_from([None, None, 1e-2, 1.2]),
+    st.booleans(),
+    st.booleans(),
+)
+def test_the_right_answer_for_a_tangent(
+    kind,
+    cell,
+    n,
+    material,
+    contrast,
+    given_labels,
+    size,
+    extra,
+    method,
+    change,
+    is_adjoint,
+    is_large,
+):
+    n = 2 + n // 6 if cell == "tetrahedron" else n
+    domain = gallery.unstructured(n) if cell == "unstructured" else gallery.unit_box(n, cell)
+    make = tangents.one_field if kind in ONE_FIELD else tangents.system
+    case = make(kind, domain, lambda x: contrast ** MATERIALS[material](x))
+    # Poor options can leave many eigenvalues on both sides of 0, which a restart would forget.
+    extra |= {"ksp_type": method, "ksp_gmres_restart": 1000, "ksp_max_it": 1000}
+    with as_if_large(is_large):
+        problem = linear(case, labels(domain, *given_labels), subdomain_size=size, **extra)
+        if change:
+            x = case.young.function_space.tabulate_dof_coordinates()
+            problem.solve()
+            case.young.x.array[x[:, 0] + x[:, 1] < 0.7] *= change
+        problem.solve()
+        if is_adjoint:
+            problem.solver.solveTranspose(problem.b, problem.x)
+    fields = tangents.fields_of(space_of(case), problem.x.local_size)
+    tangents.assert_fields_solved(problem.solver, problem.b, problem.x, fields, 1000, is_adjoint)
 
 
 def check(

@@ -270,7 +270,8 @@ def test_arguments_of_the_wrong_kind():
     case = square(8)
     ksp, b, x = hand_built(case)
     for a, bcs, pattern in (
-        ([[case.a]], case.bcs, "`a` must be a UFL form"),
+        ([case.a], case.bcs, "`a` must be a UFL form"),
+        ([[case.a, None]], case.bcs, "as many blocks in each row"),
         (case.a, [case.bcs], "`bcs` must hold Dirichlet conditions, not list"),
         (case.L, case.bcs, "must be a bilinear form"),
     ):

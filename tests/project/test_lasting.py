@@ -81,6 +81,8 @@ with support.refusal("free motions"):
 for large in (gallery.fibres(120), gallery.rods(20)):
     support.linear(large, levels=1).solve()
 support.linear(gallery.fibres(30), subdomain_size=20, levels=2, coarsening_ratio=4).solve()
+for saddle in (gallery.incompressible, gallery.skew):
+    support.linear(saddle(gallery.unstructured(60)), ksp_type="gmres", levels=1).solve()
 print(support.dolfinx_bddc.__file__)
 """
     later = launch("-c", START + script, cwd=second.parent, **cache)

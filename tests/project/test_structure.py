@@ -74,14 +74,15 @@ print(sorted({"mpi4py", "petsc4py", "dolfinx"} & set(sys.modules)))
 def test_solves_in_2d_and_3d_with_bounds_checked():
     script = """
 from mpi4py import MPI
-import numpy as np, pytest, support
+import gallery, numpy as np, pytest, support, tangents
 from dolfinx_bddc._linalg import csr
 with pytest.raises(IndexError):
     broken = csr.Csr(np.array([0, 1], np.int32), np.array([5], np.int32), np.ones(1))
-    csr.add_products(broken, np.zeros(1, int), np.ones(5), np.ones(1))
+    csr.add_products(broken, np.ones(5), np.zeros(1, int), np.ones(1))
 for n, cell in ((13, "triangle"), (5, "tetrahedron")):
     case = support.square(n, cell, young=lambda x: 1e4 ** support.noise(x))
     support.solves(case, subdomain_size=40, levels=1)
+tangents.solves_each_field(gallery.skew(gallery.unstructured(6)), subdomain_size=60, levels=1)
 print("done")
 """
     assert output_of("-c", script, ranks=2, NUMBA_BOUNDSCHECK="1", NUMBA_OPT="1").count("done") == 2
