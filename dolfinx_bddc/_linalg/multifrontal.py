@@ -365,7 +365,8 @@ def eliminate_groups(
                 nudges += eliminate_signed(a, b, len(halves), pivots, weights, GROWTH, signs)
                 signing.nudges[g] = nudges
                 for i in range(pivots):
-                    largest = max(largest, at(a, i, i)[0] ** 2 / abs(weights[i]))
+                    weight = abs(signing.weights[dofs[i]])
+                    largest = max(largest, at(a, i, i)[0] ** 2 / weight)
             for half in halves:
                 u = block(_front(half, fronts, f, scratch), 0, 0, pivots, inner)
                 store_factor(u, half.factor, plan.factor_offsets[g] + fronts[f].factor)

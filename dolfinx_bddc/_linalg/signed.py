@@ -72,7 +72,10 @@ def _safe_pivot(row: Pointer, column: Pointer, weights: Pointer, size: int, grow
 def eliminate_signed(
     a: Floats, b: Floats, halves: int, pivots: int, weights: Pointer, growth: float, signs: Pointer
 ) -> int:
-    """As `dense.eliminate`, on the halves `a` and `b`. Return how many pivots were nudged."""
+    """As `dense.eliminate`, on the halves `a` and `b`. Return how many pivots were nudged.
+
+    Their `weights` become 0.
+    """
     size, nudges = len(a), 0
     for first in range(0, pivots, DEPTH):
         last = min(first + DEPTH, pivots)
@@ -91,7 +94,8 @@ def eliminate_signed(
                     if halves == 2:
                         axpy(size - k, -signs[m] * at(a, m, k)[0], at(b, m, k), at(b, k, k))
                 pivot = _safe_pivot(at(a, k, k), at(b, k, k), after(weights, k), size - k, growth)
-                nudges += pivot != at(a, k, k)[0]
+                if pivot != at(a, k, k)[0]:
+                    nudges, weights[k] = nudges + 1, 0.0
                 signs[k], scale = np.copysign(1.0, pivot), 1 / np.sqrt(abs(pivot))
                 for half in range(halves):
                     row = at(b, k, k) if half else at(a, k, k)

@@ -180,7 +180,7 @@ def _flag_weak(
     clear_padded(size, x)
     for i in range(duals):
         x[i] = np.sqrt(diagonal[order[i]]) * (i * i * 0.6180339887498949 % 1 - 0.4)
-        is_weak[order[i]] = not 0 < at(u, i, i)[0] ** 2 * diagonal[order[i]] < _SINGULAR
+        is_weak[order[i]] |= not 0 < at(u, i, i)[0] ** 2 * diagonal[order[i]] < _SINGULAR
     forward(lower, start, duals, size, x)
     fill(size - duals, 0.0, after(x, duals))
     backward(upper, start, duals, size, x)
@@ -254,8 +254,9 @@ def _factor(
                 free[i] = weight / max(1.0, abs(weight * at(u, i, i)[0]))
             signs = at(signing.signs, start)
             eliminate_signed(_half(u, 0), _half(u, last), len(halves), duals, free, GROWTH, signs)
-            for i in range(duals, size):
-                signs[i] = 1.0
+            for i in range(size):
+                is_weak[start + order[i]] = free[i] == 0  # It was nudged.
+                signs[i] = signs[i] if i < duals else 1.0
         for h in range(len(halves)):
             coarse, blocks = halves[h].coarse, halves[h].blocks
             target = packed(at(coarse.values, coarse.starts[s]), size - duals)

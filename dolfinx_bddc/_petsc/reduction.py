@@ -79,9 +79,13 @@ class Reduction:
         ksp.getPC().setOperators(schur, matrix)
         schur.destroy()
         ksp.setInitialGuessNonzero(True)
-        self._rtol = ksp.getTolerances()[0]
-        if self._kind is InterfaceSystem and preconditioner.factors.unstable_modes:
-            ksp.setTolerances(rtol=self._rtol / 20)  # As the refinement would, after a restart.
+        rtol, _, divtol, _ = self._tolerances = ksp.getTolerances()
+        if self._kind is InterfaceSystem:
+            # Unstable modes need more digits, which the refinement would only get after a restart.
+            # And in a field of large units, the first residual may far exceed the load.
+            rtol, divtol = rtol / 20 if preconditioner.factors.unstable_modes else rtol, 1e50
+            ksp.setTolerances(rtol=rtol, divtol=divtol)
+        self._in_force = rtol, divtol
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec, is_transposed: bool = False) -> None:
         if self.is_abandoned:
@@ -126,5 +130,5 @@ class Reduction:
             ksp.getPC().setOperators(matrix, matrix)
             operator.destroy()  # Merely dropped, it would wait for a clean-up that never comes.
         ksp.setInitialGuessNonzero(self._had_guess)
-        if self._kind is InterfaceSystem and ksp.getTolerances()[0] == self._rtol / 20:
-            ksp.setTolerances(rtol=self._rtol)
+        if ksp.getTolerances()[::2] == self._in_force != self._tolerances[::2]:
+            ksp.setTolerances(rtol=self._tolerances[0], divtol=self._tolerances[2])

@@ -24,6 +24,8 @@ _DIRECT = 1e-11
 """The tolerance that stands in for a direct solve."""
 _LEEWAY = 10
 """The error in a field may be this many times the tolerance."""
+_RESTART = 100
+"""PETSc allocates the directions only as they are needed."""
 _UNKNOWN = 0.1
 """A field with more error than this may well be zero."""
 
@@ -135,6 +137,7 @@ class _Refinement:
         try:
             ksp.setOperators(operator)
             ksp.setType("gmres")
+            ksp.setGMRESRestart(_RESTART)
             ksp.getPC().setType("none")
             ksp.setTolerances(rtol=rtol, max_it=min(most, 300))
             b.array_w[:] = z / self._scale

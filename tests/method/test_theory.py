@@ -8,6 +8,7 @@ import scipy.linalg
 from support import blocks, dense, linear, noise, preconditioner_of, solves, space_of, square
 
 import dolfinx_bddc
+from dolfinx_bddc._method.factoring import Sense
 
 SMALL = {
     "quadrilateral": (10, 16),
@@ -56,7 +57,7 @@ def test_the_interior_corrections_are_exact(cell):
     np.testing.assert_allclose(off_interface * (y.array_r - load), 0, atol=1e-9)
     preconditioner.factors.extend(0 * u, load, x.array_w, False)
     problem.A.mult(x, y)
-    level.interface.insert(level.interface.restrict(load) - level.interiors.condense(load), load)
+    level.interface.insert(level.interface.restrict(load) - level.interiors.condense(load, Sense()), load)
     np.testing.assert_allclose(y.array_r, load, atol=1e-9)
 
 
