@@ -129,11 +129,11 @@ class Energies:
             for work in workspaces
         ]
 
-    def record(self, schur: SchurComplements, subdomains: Ints) -> bool:
-        """Return whether one of them, left free, has negative energy."""
+    def record(self, schur: SchurComplements, firm: SchurComplements, subdomains: Ints) -> bool:
+        """Return whether one of them, left free, has negative energy. `firm` gives S_GG."""
         shifts = self._threads.map(
             lambda part, scratch: _record(
-                self._interface.layout, schur, self.records, part, scratch
+                self._interface.layout, schur, firm, self.records, part, scratch
             ),
             subdomains,
             10 * (self._orders[subdomains] ** 2).sum(),
@@ -227,7 +227,12 @@ def _condense(
 
 @kernel
 def _record(
-    layout: Layout, schur: SchurComplements, records: Records, subdomains: Ints, scratch: _Scratch
+    layout: Layout,
+    schur: SchurComplements,
+    firm: SchurComplements,
+    records: Records,
+    subdomains: Ints,
+    scratch: _Scratch,
 ) -> float:
     """Return the largest shift, or inf if none would do.
 
@@ -267,7 +272,8 @@ def _record(
                     sides[slot] - layout.side_offsets[globs[slot]],
                 )
                 copy(sizes[slot], after(diagonal, starts[slot]), record.diagonal)
-                assign(sizes[slot], trailing(whole, starts[slot]), record.clamped)
+                clamped = trailing(packed(at(firm.values, firm.starts[s]), size), starts[slot])
+                assign(sizes[slot], clamped, record.clamped)
                 for i in range(sizes[slot]):
                     row(record.clamped, i)[i] += (shift + _CLAMPED_SHIFT) * record.diagonal[i]
                 assign(order, source, record.free)

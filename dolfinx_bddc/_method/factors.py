@@ -13,6 +13,10 @@ from .factoring import Factoring, Sense
 from .hierarchy import Hierarchy, Supply
 from .motions import Held
 
+_FEW_MODES, _MANY_MODES = 4, 40
+_CHEAP_INTERFACE = 60_000
+"""So few interface unknowns can all be coarse ones."""
+
 
 class Factors:
     """It works on owned vectors.
@@ -54,6 +58,13 @@ class Factors:
             self.unstable_modes = abs(self.hierarchy.surplus_of_negatives)
         is_altered = len(held.pins.dofs) or self.hierarchy.levels[0].interiors.nudges.any()
         self.is_exact = self._is_whole and not anywhere(self._space.comm, is_altered)
+
+    def due_strictness(self) -> float:
+        """Each unstable mode puts an eigenvalue near 0, unless constraints capture it well."""
+        size = self._space.comm.allreduce(len(self.finest.interface.dofs))
+        if self.unstable_modes > _MANY_MODES and size < _CHEAP_INTERFACE:
+            return np.inf
+        return 8.0 if self.unstable_modes > _FEW_MODES else 1.0
 
     def supply(self, held: Held, is_renewal: bool) -> Supply:
         def supply(topology: Topology, is_wanted: Flags) -> Stiffness:

@@ -90,7 +90,7 @@ class Hierarchy:
         threshold = min(
             settings.adaptive_threshold, settings.coarse_threshold if number > 1 else np.inf
         )
-        return 1 + (threshold - 1) / self.factoring.strictness
+        return 1 + (threshold - 1) / self.factoring.strictness if threshold < np.inf else threshold
 
     def _add_level(self, topology: Topology) -> None:
         self.levels.append(Level(topology, self._settings, self._team, self.factoring))

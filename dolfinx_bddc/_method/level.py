@@ -85,7 +85,7 @@ class Level:
         schur, stand_ins = elimination.schur, None
         if weights is not None:
             weights = weights[self.topology.plan.kept.entries]
-            stand_ins = StandIns(interface, weights, renewal.globs, team.threads, workspaces)
+            stand_ins = StandIns(interface, weights, renewal.globs, threshold, team.threads)
         is_indefinite = False
 
         def choose(globs: Ints) -> None:
@@ -103,8 +103,10 @@ class Level:
                 with team.turn("Interiors", number):
                     elimination.eliminate(wave.eliminated)
                 with team.turn("Energies", number):
-                    definite = stand_ins.of(schur, wave.eliminated) if stand_ins else schur[0]
-                    is_indefinite |= energies.record(definite, wave.eliminated)
+                    loose, firm = (
+                        stand_ins.of(schur, wave.eliminated, workspaces) if stand_ins else 2 * schur
+                    )
+                    is_indefinite |= energies.record(loose, firm, wave.eliminated)
                 choose(wave.chosen)
                 factor(wave.factored)
                 for pool, (start, stop) in itertools.product(pools, wave.spent):

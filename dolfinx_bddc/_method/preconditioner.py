@@ -23,9 +23,6 @@ _SINGLE_FROM = 20_000
 """A problem with fewer unknowns stays in the cache, and gains nothing from single precision."""
 _SINGLE_RANGE = 1e40
 """Magnitudes within this factor of 1 keep a factor within the range of single precision."""
-_FEW_MODES = 4
-_STRICT, _COUPLED = 8.0, 3.0
-"""What τ − 1 is divided by, where more than a few modes are unstable, and for fields in 3D."""
 
 
 class _Task(NamedTuple):
@@ -54,7 +51,8 @@ class Preconditioner:
         self._pins = Pins()
         self._may_round = self._comm.allreduce(self.space.owned) >= _SINGLE_FROM
         self._fresh_iterations, self._is_worn = 0, False
-        self._expects_signs = self._has_broken_down = self._is_strict = False
+        self._expects_signs = self._has_broken_down = False
+        self._strictness = 1.0
         self._objection: Objection | None = None
         self.objection: Objection | None = None
 
@@ -150,10 +148,10 @@ class Preconditioner:
             held = self._hold(task, task.system.fields())
         try:
             self._update_factors(held, task.checksums)
-            if self.factors.unstable_modes > _FEW_MODES and not self._is_strict:
-                self._is_strict = True
+            if (strictness := self.factors.due_strictness()) > self._strictness:
+                self._strictness = strictness
                 self._update_factors(held, None)
-            self._is_strict &= self.factors.unstable_modes > 0
+            self._strictness = self._strictness if self.factors.unstable_modes else 1.0
         except BreakdownError as breakdown:
             raise precision_error(f"in {breakdown}") from None
         with self.team.phase("Check", 1):
@@ -180,13 +178,13 @@ class Preconditioner:
             not 1 / _SINGLE_RANGE < sizes.min(initial=1) <= sizes.max(initial=1) < _SINGLE_RANGE
         )
         is_single = self._may_round and not anywhere(self._comm, is_extreme)
-        is_coupled = len(fields.groups) > 1 and self.space.dimension == 3
-        strictness = (
-            _STRICT if fields.signs and self._is_strict else _COUPLED if is_coupled else 1.0
-        )
         may_be_definite = bool(fields.signs) and self._objection is None
         factoring = Factoring(
-            is_single, 2 - held.system.is_symmetric, fields.signs, may_be_definite, strictness
+            is_single,
+            2 - held.system.is_symmetric,
+            fields.signs,
+            may_be_definite,
+            self._strictness if fields.signs else 1.0,
         )
         if old is None or (old.groups, old.factoring) != (fields.groups, factoring):
             finest = old.finest if old and old.groups == fields.groups else None

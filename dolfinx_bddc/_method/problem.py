@@ -17,7 +17,6 @@ class Space(Protocol):
     """A *local vector* has the `owned` dofs and then the ghosts, `size` in all."""
 
     comm: MPI.Intracomm
-    dimension: int
     cell_count: int
     field_count: int
     owned: int

@@ -1,13 +1,19 @@
-"""Semidefinite stand-ins N for the Schur complements S, to choose weights and constraints from.
+"""Semidefinite stand-ins for the Schur complements S, to choose weights and constraints from.
 
-N has a block for each field f, and nothing between fields. The other fields are clamped, but for a
-diagonal estimate W of how they would give way. With s the field's sign,
+They have a block for each field f, and nothing between fields. With s the field's sign,
 
-    s sym(S_ff − S_f· W S_·f) = Uᵀ Σ U        and then        N_ff = Uᵀ max(Σ, 0) U.
+    s (S_ff + S_ffᵀ) / 2 = U_fᵀ Σ U_f,        N_f = U_fᵀ max(Σ, 0) U_f.
 
 So neither the sign nor the units of a field's equation matter, and a direction of negative energy
-counts as a free motion, which gets a constraint. This is our own, and has no proof.
+counts as a free motion. N gives the free energies. The clamped ones come from
+
+    N_f + c Σ_g S_fg (U_gᵀ U_g)⁻¹ S_gf,       over the other fields g,
+
+which is large where a jump would do work against a mode that costs g next to nothing. The flux out
+of a soft pocket is such a jump, and so gets a constraint. All this is our own, and has no proof.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,20 +21,19 @@ from .._core.arrays import Flags, Floats, Ints, offsets_of, triangle
 from .._core.threads import Threads
 from .._decomposition.interface import Interface
 from .._decomposition.layout import Layout, glob_size, sides_of
-from .._linalg.dense import clear, multiply_add, write_out
+from .._linalg.dense import clear, multiply_add, solve_transposed, write_out
 from .._linalg.jit import kernel, routine
 from .._linalg.pointers import Pointer, after
 from .._linalg.signed import eliminate_signed
-from .._linalg.symmetric import Upper, assign, packed, packed_size, row, trailing, upper
+from .._linalg.symmetric import Upper, accumulate, assign, packed, packed_size, row, trailing, upper
 from .._linalg.vectors import fill
 from .._linalg.views import at, take
 from .interiors import LIMP, SchurComplements
 
-_EARLIER, _LATER = 3.0, 0.15
-"""W, as a multiple of the reciprocal diagonal, for fields that are eliminated before f and after.
-
-Without it, a pressure at high contrast takes half as many iterations again.
-"""
+_COUPLING = 0.3
+"""c, as a share of τ − 1. An ordinary coupling then adds too little to call for a constraint."""
+_STIFFEST = 1e6
+"""The most that one mode of another field adds, relative to the diagonal."""
 _GROWTH = 10.0
 """A stand-in need not be exact, and must not be much stiffer than the matrix."""
 _SHIFT = 1e-12
@@ -41,113 +46,166 @@ class StandIns:
         interface: Interface,
         weights: Floats,
         globs: Flags,
+        threshold: float,
         threads: Threads,
-        workspaces: list,
     ) -> None:
         """`weights` is a torn vector, as in `Signing`. Only the sharers of `globs` get matrices."""
         self._interface, self._weights, self._threads = interface, weights, threads
-        self._is_wanted, self._workspaces = interface.sharers_of(globs), workspaces
+        self._is_wanted = interface.sharers_of(globs)
         self._orders = np.diff(interface.layout.torn_offsets)
+        self._coupling = min(_COUPLING * (threshold - 1), 1.0)
 
-    def of(self, schur: tuple[SchurComplements, ...], subdomains: Ints) -> SchurComplements:
-        """It also completes their `diagonals`, which a field may lack before elimination."""
+    def of(
+        self, schur: tuple[SchurComplements, ...], subdomains: Ints, workspaces: list[Floats]
+    ) -> tuple[SchurComplements, ...]:
+        """Those for the free energies, and for the clamped ones.
+
+        This also completes the `diagonals`, which a field may lack before elimination.
+        """
         offsets = offsets_of(triangle(self._orders[subdomains]) * self._is_wanted[subdomains])
         starts = np.empty(len(self._orders), np.int64)
         starts[subdomains] = np.where(self._is_wanted[subdomains], offsets[:-1], -1)
-        result = SchurComplements(starts, np.empty(offsets[-1] + 8), schur[0].diagonals)
-        given = self._interface.layout, self._interface.fields, self._weights, schur[0], schur[-1]
+        both = np.empty((2, offsets[-1] + 8))
+        loose, firm = (SchurComplements(starts, values, schur[0].diagonals) for values in both)
+        layout, fields = self._interface.layout, self._interface.fields
+        given = _Given(layout, fields, self._weights, schur[0], schur[-1], self._coupling)
 
         def find(part: Ints, work: Floats) -> None:
-            _find(*given, part, result, work, np.empty(self._orders[part].max(), np.float32))
+            order = self._orders[part].max() + 1
+            _find(given, part, loose, firm, work, np.empty(order, np.float32), np.empty(order, int))
 
-        self._threads.map(find, subdomains, 10 * offsets[-1], self._workspaces)
-        return result
+        self._threads.map(find, subdomains, 10 * offsets[-1], workspaces)
+        return loose, firm
+
+
+class _Given(NamedTuple):
+    layout: Layout
+    fields: np.ndarray
+    weights: Floats
+    one: SchurComplements
+    other: SchurComplements
+    coupling: float
+
+
+class _Schur(NamedTuple):
+    """One subdomain's."""
+
+    direct: Upper
+    mirrored: Upper
+    diagonal: Pointer
 
 
 @routine
-def _condensed_block(
-    one: Upper,
-    other: Upper,
-    size: int,
-    first: int,
-    sign: float,
-    w: Pointer,
-    a: Floats,
-    free: Pointer,
+def _factor_block(
+    s: _Schur, first: int, sign: float, u: Floats, n: Upper, signs: Pointer, free: Pointer
 ) -> None:
-    """`a = s sym(S_ff − S_f· W S_·f)`, for the field that starts at `first`."""
-    count, others = len(a), size - len(a)
-    across, free = take(free, others, count)
-    down, free = take(free, others, count)
-    for i in range(count):
-        direct, mirrored = after(row(one, first + i), first), after(row(other, first + i), first)
-        for j in range(i, count):
-            at(a, i, 0)[j] = 0.5 * sign * (direct[j] + mirrored[j])
-        for k in range(first):
-            at(across, k, 0)[i] = w[k] * row(one, k)[first + i]
-            at(down, k, 0)[i] = row(other, k)[first + i]
-        for k in range(first, others):
-            at(across, k, 0)[i] = w[k + count] * mirrored[k + count - first]
-            at(down, k, 0)[i] = direct[k + count - first]
-    multiply_add(a, -0.5 * sign, down.T, across, True)
-    multiply_add(a, -0.5 * sign, across.T, down, True)
-
-
-@routine
-def _clip(a: Floats, diagonal: Pointer, result: Upper, signs: Pointer, free: Pointer) -> None:
-    """`result` is `a` without its negative pivots."""
-    size = len(a)
-    plain, weights = take(free, size, size)
-    assign(size, upper(a), result)
+    """U and N, for the field that starts at `first`."""
+    size, diagonal = len(u), after(s.diagonal, first)
+    plain, free = take(free, size, size)
+    product, weights = take(free, size, size)
     for i in range(size):
-        diagonal[i] = max(diagonal[i], abs(at(a, i, i)[0]))
-        at(a, i, i)[0] += _SHIFT * diagonal[i]
+        direct, mirrored = row(trailing(s.direct, first), i), row(trailing(s.mirrored, first), i)
+        for j in range(i, size):
+            at(u, i, 0)[j] = 0.5 * sign * (direct[j] + mirrored[j])
+    assign(size, upper(u), n)
+    for i in range(size):
+        at(u, i, i)[0] += _SHIFT * diagonal[i]
         weights[i] = 1 / diagonal[i]
-    is_changed = eliminate_signed(a, a, 1, size, weights, _GROWTH, signs) > 0
+    is_changed = eliminate_signed(u, u, 1, size, weights, _GROWTH, signs) > 0
     for i in range(size):
         is_changed |= signs[i] < 0
     if is_changed:
-        write_out(a, plain)
+        write_out(u, plain)
         for i in range(size):
             fill(size * (signs[i] < 0), 0.0, at(plain, i, 0))
-        clear(a)
-        multiply_add(a, 1.0, plain.T, plain, True)
-        assign(size, upper(a), result)
+        clear(product)
+        multiply_add(product, 1.0, plain.T, plain, True)
+        assign(size, upper(product), n)
+
+
+@routine
+def _add_coupling(
+    s: _Schur,
+    u: Floats,
+    start: int,
+    first: int,
+    count: int,
+    share: float,
+    result: Upper,
+    free: Pointer,
+) -> None:
+    """What the field from `start` on, whose factor is `u`, gives to the one from `first` on.
+
+    Where the two couplings differ, each counts half, in the units of their product.
+    """
+    across, free = take(free, len(u), count)
+    down, free = take(free, len(u), count)
+    product = take(free, count, count)[0]
+    ahead, behind = (s.direct, s.mirrored) if start < first else (s.mirrored, s.direct)
+    for k in range(len(u)):
+        for i in range(count):
+            low, high = min(start + k, first + i), max(start + k, first + i)
+            at(across, k, 0)[i], at(down, k, 0)[i] = row(ahead, low)[high], row(behind, low)[high]
+    solve_transposed(u, across)
+    solve_transposed(u, down)
+    for k in range(len(u)):
+        x, y, xx, yy = at(across, k, 0), at(down, k, 0), 1e-150, 1e-150
+        for i in range(count):
+            xx += x[i] ** 2 / s.diagonal[first + i]
+            yy += y[i] ** 2 / s.diagonal[first + i]
+        size = min(np.sqrt(xx * yy), _STIFFEST)
+        for_x, for_y = np.sqrt(size / xx), np.sqrt(size / yy)
+        for i in range(count):
+            x[i], y[i] = for_x * x[i], for_y * y[i]
+    clear(product)
+    multiply_add(product, 0.5 * share, across.T, across, True)
+    multiply_add(product, 0.5 * share, down.T, down, True)
+    accumulate(count, upper(product), trailing(result, first))
 
 
 @kernel
 def _find(
-    layout: Layout,
-    fields: np.ndarray,
-    weights: Floats,
-    one: SchurComplements,
-    other: SchurComplements,
+    given: _Given,
     subdomains: Ints,
-    result: SchurComplements,
+    loose: SchurComplements,
+    firm: SchurComplements,
     work: Floats,
     signs: np.ndarray,
+    bounds: Ints,
 ) -> None:
-    for s in subdomains:
-        start, sides = layout.torn_offsets[s], sides_of(layout, s)
-        size, diagonal = layout.torn_offsets[s + 1] - start, at(result.diagonals, start)
-        direct = packed(at(one.values, one.starts[s]), size)
-        mirrored = packed(at(other.values, other.starts[s]), size)
-        weight, w = at(weights, start), at(work, 0)
+    layout, one, other = given.layout, given.one, given.other
+    for subdomain in subdomains:
+        start = layout.torn_offsets[subdomain]
+        size, weights = layout.torn_offsets[subdomain + 1] - start, at(given.weights, start)
+        s = _Schur(
+            packed(at(one.values, one.starts[subdomain]), size),
+            packed(at(other.values, other.starts[subdomain]), size),
+            at(loose.diagonals, start),
+        )
         for i in range(size):
-            own, whole = max(diagonal[i], abs(row(direct, i)[i])), 1 / abs(weight[i])
-            diagonal[i], w[i] = whole if own < LIMP * whole else own, _LATER * weight[i]
-        if result.starts[s] < 0:
+            own, whole = max(s.diagonal[i], abs(row(s.direct, i)[i])), 1 / abs(weights[i])
+            s.diagonal[i] = whole if own < LIMP * whole else own
+        if loose.starts[subdomain] < 0:
             continue
-        target, first, stop = packed(at(result.values, result.starts[s]), size), 0, 0
-        fill(packed_size(size), 0.0, target.start)
-        for k, side in enumerate(sides):
-            stop += glob_size(layout, layout.glob_of[side])
-            following = layout.glob_of[sides[min(k + 1, len(sides) - 1)]]
-            if stop > first and (stop == size or fields[following] != fields[layout.glob_of[side]]):
-                a, free = take(after(w, size + 7 & -8), stop - first, stop - first)
-                sign = np.copysign(1.0, weight[first])
-                _condensed_block(direct, mirrored, size, first, sign, w, a, free)
-                _clip(a, after(diagonal, first), trailing(target, first), at(signs, 0), free)
-                for i in range(first, stop):
-                    w[i] = _EARLIER * sign / diagonal[i]
-                first = stop
+
+        count, field, bounds[0] = 0, -1, 0
+        for side in sides_of(layout, subdomain):
+            glob = layout.glob_of[side]
+            if glob_size(layout, glob) and given.fields[glob] != field:
+                bounds[count + 1], field = bounds[count], given.fields[glob]
+                count += 1
+            bounds[count] += glob_size(layout, glob)
+
+        n = packed(at(loose.values, loose.starts[subdomain]), size)
+        coupled = packed(at(firm.values, firm.starts[subdomain]), size)
+        fill(packed_size(size), 0.0, n.start)
+        fill(packed_size(size), 0.0, coupled.start)
+        for g in range(count):
+            first, sign = bounds[g], np.copysign(1.0, weights[bounds[g]])
+            u, free = take(at(work, 0), bounds[g + 1] - first, bounds[g + 1] - first)
+            _factor_block(s, first, sign, u, trailing(n, first), at(signs, 0), free)
+            accumulate(len(u), trailing(n, first), trailing(coupled, first))
+            for f in range(count):
+                if f != g:
+                    span = bounds[f], bounds[f + 1] - bounds[f]
+                    _add_coupling(s, u, first, span[0], span[1], given.coupling, coupled, free)

@@ -22,7 +22,7 @@ _Reason = PETSc.KSP.ConvergedReason
 
 _DIRECT = 1e-11
 """The tolerance that stands in for a direct solve."""
-_LEEWAY = 10
+_LEEWAY = 3
 """The error in a field may be this many times the tolerance."""
 _RESTART = 100
 """PETSc allocates the directions only as they are needed."""
@@ -38,7 +38,7 @@ def refine(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, driver: Driver, is_transp
     elif ksp.getConvergedReason() == _Reason.CONVERGED_ATOL:
         rtol = max(rtol, atol / max(min(b.norm(), x.norm()), 1e-300))
     if driver.preconditioner.factors.unstable_modes:
-        rtol /= _LEEWAY  # Past buckling or a resonance, z can be far less than the error.
+        rtol /= 3  # Past buckling or a resonance, z can be far less than the error.
     precondition = functools.partial(driver.solve, is_transposed=is_transposed)
     with ExitStack() as stack, np.errstate(all="ignore"):
         given, product = x.duplicate(), b.duplicate()

@@ -17,6 +17,7 @@ from support import (
     linear,
     needs_new_problems,
     neo_hookean,
+    noise,
     options,
     preconditioner_of,
     prefix,
@@ -76,6 +77,35 @@ def test_several_fields_and_then_a_high_contrast(name):
 @pytest.mark.parametrize("name", ["taylor-hood", "cell pressures"])
 def test_a_pressure_in_3d(name):
     solves_each_field(system(name, domain_of(3, 25), bands(1e3)), 50, levels=1)
+
+
+@pytest.mark.parametrize(
+    "is_stiff",
+    [
+        lambda x: noise(x) < 0.5,
+        lambda x: np.hypot(x[0] * 3.6 % 1 - 0.5, x[1] * 3.1 % 1 - 0.5) > 0.3,
+    ],
+    ids=["random", "discs"],
+)
+def test_soft_pockets_that_the_interface_cuts(is_stiff):
+    """Their pressure is held by the stiff walls, unless a jump lets the rubber leak."""
+    solves_each_field(system("taylor-hood", domain_of(2, 24), lambda x: 1e6 ** is_stiff(x)), 25)
+
+
+def test_hundreds_of_unstable_modes():
+    problem = solves_each_field(one_field(tangents.buckled, domain_of(2, 100), bands(1e4)))
+    assert preconditioner_of(problem.solver).factors.unstable_modes > 40
+
+
+@pytest.mark.usefixtures("as_if_large")
+def test_a_local_change_renews_only_a_part():
+    case = gallery.skew(domain_of(2, 32))
+    problem = solves_each_field(case, subdomain_size=150)
+    level = preconditioner_of(problem.solver).hierarchy.levels[0]
+    level.interiors.smallest_pivots[:] = 7.0
+    case.young.interpolate(lambda x: np.where(np.hypot(x[0] - 0.4, x[1] - 0.5) < 0.07, 1e3, 1.0))
+    solves_each_field(problem, 20)
+    assert 0.6 < np.concatenate(COMM.allgather(level.interiors.smallest_pivots == 7)).mean() < 1
 
 
 def test_the_report_counts_each_field():

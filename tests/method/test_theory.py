@@ -57,7 +57,9 @@ def test_the_interior_corrections_are_exact(cell):
     np.testing.assert_allclose(off_interface * (y.array_r - load), 0, atol=1e-9)
     preconditioner.factors.extend(0 * u, load, x.array_w, False)
     problem.A.mult(x, y)
-    level.interface.insert(level.interface.restrict(load) - level.interiors.condense(load, Sense()), load)
+    level.interface.insert(
+        level.interface.restrict(load) - level.interiors.condense(load, Sense()), load
+    )
     np.testing.assert_allclose(y.array_r, load, atol=1e-9)
 
 

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from llvmlite import binding
@@ -10,26 +11,21 @@ from support import ROOT
 
 pytestmark = pytest.mark.serial
 KERNEL_TESTS = "tests/linalg"
+PROCESSORS = {"x86-64": ["avx2", "fma"], "generic": []}
 
 
-@pytest.mark.parametrize(
-    ("processor", "features"),
-    [("x86-64", ["avx2", "fma"]), ("generic", [])],
-    ids=["avx2", "generic"],
-)
-def test_the_kernels_with_four_lanes(processor, features, tmp_path):
-    if not all(binding.get_host_cpu_features().get(feature) for feature in features):
-        pytest.skip("This processor lacks AVX2.")
+def run_as(processor, cache):
     # An older pytest loads a plugin before it applies its own `pythonpath`.
     paths = [str(ROOT / "tests"), os.environ.get("PYTHONPATH")]
     environment = {
         "NUMBA_CPU_NAME": processor,
-        "NUMBA_CPU_FEATURES": ",".join(f"+{feature}" for feature in features),
-        "NUMBA_CACHE_DIR": str(tmp_path),
+        "NUMBA_CPU_FEATURES": ",".join(f"+{feature}" for feature in PROCESSORS[processor]),
+        "NUMBA_CACHE_DIR": str(cache),
+        "OPENBLAS_NUM_THREADS": "1",
         "PYTHONPATH": os.pathsep.join(filter(None, paths)),
     }
     options = "-q", "--noconftest", "-p", "bare_package", "-p", "no:cacheprovider"
-    result = subprocess.run(
+    return subprocess.run(
         [sys.executable, "-m", "pytest", *options, KERNEL_TESTS],
         cwd=ROOT,
         env=os.environ | environment,
@@ -38,5 +34,12 @@ def test_the_kernels_with_four_lanes(processor, features, tmp_path):
         timeout=600,
         check=False,
     )
-    assert result.returncode == 0, result.stdout[-4000:] + result.stderr[-4000:]
-    assert ", 4 lanes" in result.stdout
+
+
+def test_the_kernels_with_four_lanes(tmp_path):
+    host = binding.get_host_cpu_features()
+    possible = [name for name, features in PROCESSORS.items() if all(map(host.get, features))]
+    with ThreadPoolExecutor() as pool:
+        for result in pool.map(run_as, possible, [tmp_path] * len(possible)):
+            assert result.returncode == 0, result.stdout[-4000:] + result.stderr[-4000:]
+            assert ", 4 lanes" in result.stdout
