@@ -146,10 +146,14 @@ def main(arguments: argparse.Namespace, checkouts: Path) -> None:
     if missing := [peer for peer in arguments.peers if not solvers.is_available(peer)]:
         print(f"This installation has no {' or '.join(missing)}.\n")
     versions = [OURS, *(Entrant("bddc", commit=commit) for commit in arguments.commits)]
+    warm_ups = [("plain", 384), ("tets", 20)]  # So that no run compiles.
+    warm_ups += [
+        (name, 48) for name in ("incompressible", "skew") if name in str(arguments.problems)
+    ]
     for version in versions:
         if version.commit:
             check_out(version.commit, checkouts / version.commit)
-        for name, size in (("plain", 384), ("tets", 20)):  # So that no run compiles.
+        for name, size in warm_ups:
             run(
                 version, {"problem": name, "size": size, "limit": np.inf, "again": False}, checkouts
             )

@@ -35,6 +35,7 @@ class Bordering:
         picks[numbers, pins.dofs], compliances = -1.0, np.zeros(len(picks))
         compliances[numbers] = 1 / pins.springs
         self._sides = np.vstack([border.columns, picks]), np.vstack([border.rows, picks])
+        self._corner = border.corner
         self._responses: dict[bool, Floats] = {}
         corner = scipy.linalg.block_diag(border.corner, np.diag(total(comm, compliances)))
         updates = total(comm, self._sides[1] @ self._response(False).T)
@@ -49,6 +50,10 @@ class Bordering:
         self._inverse = scale * np.linalg.inv(schur)
         self.is_symmetric = np.allclose(schur, schur.T, rtol=0, atol=1e-6)
         self.is_definite = self.is_symmetric and np.linalg.eigvalsh(schur)[0] > 0
+
+    def is_of(self, border: Border) -> bool:
+        ours = *(side[: self._count] for side in self._sides), self._corner
+        return all(map(np.array_equal, ours, border))
 
     def apply(self, r: Floats, u: Floats, is_transposed: bool) -> None:
         inner = self._solve(r[: -self._count], is_transposed)

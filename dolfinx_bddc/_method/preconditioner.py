@@ -89,7 +89,8 @@ class Preconditioner:
             self._null = null
         self.objection = self._objection
         if border is not None:
-            self._bordering = Bordering(self._comm, border, self._pins, self.factors.solve)
+            if self._bordering is None or anywhere(self._comm, not self._bordering.is_of(border)):
+                self._bordering = Bordering(self._comm, border, self._pins, self.factors.solve)
             if not self._bordering.is_symmetric:
                 self.objection = Objection(False, "in its global unknowns")
             elif not (self.objection or self._bordering.is_definite):

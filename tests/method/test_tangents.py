@@ -245,7 +245,13 @@ def test_multipliers_that_are_the_only_supports(is_balanced, kind):
     )
     weight = fem.Constant(space_of(case).mesh, 1.0 - is_balanced)
     load = ufl.dot(normal, v) * ufl.ds + (weight * x[0] * v[0] + 0.1 * k[0]) * ufl.dx
-    assert assert_blocks_solved(a * ufl.dx, load, [], kind, **SMALL).solver.its <= 15
+    problem = assert_blocks_solved(a * ufl.dx, load, [], kind, **SMALL)
+    assert problem.solver.its <= 15
+    for change in (1.0, 1.3):
+        case.young.x.array[:] *= change
+        problem.solve()
+        residual = problem.A @ problem.x - problem.b
+        assert residual.norm() < 1e-3 * problem.b.norm()
 
 
 def confined(case):
