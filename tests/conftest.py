@@ -3,7 +3,6 @@
 from mpi4py import MPI
 
 import gc
-import itertools
 import os
 import sys
 import time
@@ -45,9 +44,7 @@ def as_if_large():
 def pytest_collection_modifyitems(items):
     if MPI.COMM_WORLD.size > 1:
         items[:] = [item for item in items if not item.get_closest_marker("serial")]
-    if every := int(os.environ.get("BDDC_EVERY", 0)):
-        cases = (list(group) for _, group in itertools.groupby(items, lambda item: item.function))
-        items[:] = [item for group in cases for item in group[::-every]]
+    items[:] = items[:: int(os.environ.get("BDDC_EVERY", 1))]
 
 
 @pytest.hookimpl(trylast=True)

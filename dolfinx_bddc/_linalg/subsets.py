@@ -113,7 +113,7 @@ def permute(
 ) -> None:
     """The upper triangle of `a[order][:, order]`, for an order whose first `count` ascend.
 
-    `mirrored` has the upper triangle of `a.T`, and `subset` is room for a bit for each row.
+    `a` is padded, `mirrored` has the upper triangle of `a.T`, and `subset` is room for its bits.
     """
     size = len(a)
     for byte in range(size + 7 >> 3):

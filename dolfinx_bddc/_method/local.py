@@ -193,8 +193,7 @@ def _flag_weak(
 
 
 @view
-def _half(stacked: Floats, h: int) -> Floats:
-    size = stacked.shape[1]
+def _half(stacked: Floats, h: int, size: int) -> Floats:
     return block(stacked, h * size, 0, size, size)
 
 
@@ -216,10 +215,10 @@ def _factor(
         start, duals = layout.torn_offsets[s], factors.duals[s]
         size, diagonal = layout.torn_offsets[s + 1] - start, at(halves[0].schur.diagonals, start)
         order, z = at(factors.order, start), at(factors.bases, factors.basis_starts[s])
-        a, free = take(at(work, 0), len(halves) * size, size)
+        a, free = take(at(work, 0), len(halves) * size, size + PADDING - 1 & -PADDING)
         for h in range(len(halves)):
             schur = halves[h].schur
-            assign(size, packed(at(schur.values, schur.starts[s]), size), upper(_half(a, h)))
+            assign(size, packed(at(schur.values, schur.starts[s]), size), upper(_half(a, h, size)))
 
         first, dual, primal = 0, 0, duals
         for side in sides_of(layout, s):
@@ -234,7 +233,7 @@ def _factor(
                     own = block(a, h * size + first, first, n, n)
                     mirror(block(a, (last - h) * size + first, first, n, n), own)
                 for h in range(len(halves)):
-                    basis.change_basis(_half(a, h), first, matrix(z, count, n), pivots, free)
+                    basis.change_basis(_half(a, h, size), first, matrix(z, count, n), pivots, free)
                 z = after(z, count * n)
             for r in range(count):
                 pivots[r] = first + (pivots[r] if count < n else r)
@@ -245,7 +244,8 @@ def _factor(
 
         u, free = take(free, len(halves) * size, size)
         for h in range(len(halves)):
-            permute(_half(a, h), _half(a, last - h), order, duals, at(flags, 0), _half(u, h))
+            padded = block(a, h * size, 0, size, a.shape[1])
+            permute(padded, _half(a, last - h, size), order, duals, at(flags, 0), _half(u, h, size))
         if signing is None:
             eliminate(u, duals)
         else:
@@ -253,14 +253,16 @@ def _factor(
                 weight = signing.weights[start + order[i]]
                 free[i] = weight / max(1.0, abs(weight * at(u, i, i)[0]))
             signs = at(signing.signs, start)
-            eliminate_signed(_half(u, 0), _half(u, last), len(halves), duals, free, GROWTH, signs)
+            eliminate_signed(
+                _half(u, 0, size), _half(u, last, size), len(halves), duals, free, GROWTH, signs
+            )
             for i in range(size):
                 is_weak[start + order[i]] = free[i] == 0  # It was nudged.
                 signs[i] = signs[i] if i < duals else 1.0
         for h in range(len(halves)):
             coarse, blocks = halves[h].coarse, halves[h].blocks
             target = packed(at(coarse.values, coarse.starts[s]), size - duals)
-            assign(size - duals, trailing(upper(_half(u, h)), duals), target)
+            assign(size - duals, trailing(upper(_half(u, h, size)), duals), target)
             store_factor(block(u, h * size, 0, duals, size), blocks, factors.starts[s])
         _flag_weak(
             block(u, 0, 0, duals, size),

@@ -66,7 +66,11 @@ class BDDC:
         """Which matrix was factored, and when. None unless the last set-up succeeded."""
         self._is_due = True
         """PETSc asks for a set-up when the matrix changes, but not when the context does."""
-        self._is_solving = self._is_transposed = self._needed_definite = self._is_waiting = False
+        self._is_waiting = False
+        """Whether `setUp` has left its work until the Krylov method is known."""
+        self._is_solving = self._needed_definite = False
+        self._is_transposed: bool | None = None
+        """Which way this solve goes, once an application has told."""
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         # Nothing is parsed yet: an error here would leave DOLFINx's prefix pushed.
@@ -112,7 +116,7 @@ class BDDC:
                 raise BDDCError(str(error.__cause__)) from None  # PETSc is to wrap it only once.
             raise
         interrupts.hold(ksp)
-        self._is_solving = True
+        self._is_solving, self._is_transposed = True, None
         matrix = pc.getOperators()[1]
         if self._driver and self._options and self._matrix_state == (matrix.id, matrix.stateGet()):
             is_watched = self._options.is_watched or watches_iterates(self._options.prefix)
@@ -146,7 +150,8 @@ class BDDC:
             self._reduction.finish(x)
         self._end_reduction(ksp)
         if self._driver and self._matrix_state:
-            if not self._driver.preconditioner.is_plain and _claims_a_solution(ksp):
+            is_unsure = not self._driver.preconditioner.is_plain and _claims_a_solution(ksp)
+            if is_unsure and self._is_transposed is not None:
                 with event("Refine"):
                     refine(ksp, b, x, self._driver, self._is_transposed)
             self._driver.preconditioner.note_iterations(ksp.its)

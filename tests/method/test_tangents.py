@@ -151,6 +151,18 @@ def test_other_ways_to_solve_and_the_adjoint(extra):
     assert_fields_solved(problem.solver, problem.b, problem.x, fields, 40, is_transposed=True)
 
 
+def test_a_converged_guess_stays_as_it_is_after_an_adjoint_solve():
+    problem = solves_each_field(gallery.skew(domain_of(2, 12)), ksp_type="fgmres", ksp_rtol=1e-10)
+    ksp, expected = problem.solver, problem.x.array.copy()
+    ksp.solveTranspose(problem.b, problem.x)
+    problem.x.array[:] = expected
+    ksp.setInitialGuessNonzero(True)
+    ksp.setTolerances(rtol=1e-4)
+    ksp.solve(problem.b, problem.x)
+    assert ksp.its == 0
+    np.testing.assert_allclose(problem.x.array, expected, atol=1e-7)
+
+
 def test_the_transpose_is_exact_and_a_threshold_of_1_gives_the_inverse():
     case = gallery.skew(domain_of(2, 5))
     problem = solves_each_field(case, subdomain_size=40, levels=1)
