@@ -58,7 +58,7 @@ def refine(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, driver: Driver, is_transp
             b.array_r.copy(),
             x.array_r.copy(),
         )
-        is_met = problem.reach(rtol, most - ksp.its)
+        is_met = problem.reach(rtol, most - ksp.its, driver.preconditioner.factors.is_exact)
     if problem.steps:
         x.array_w[:] = problem.x
         ksp.setIterationNumber(ksp.its + problem.steps)
@@ -93,13 +93,16 @@ class _Refinement:
         self._count = 1 + self._comm.allreduce(int(fields.max(initial=0)), max)
         self._b, self.x, self.steps, self._scale = b, x, 0, np.ones(len(x))
 
-    def reach(self, rtol: float, most: int) -> bool:
+    def reach(self, rtol: float, most: int, is_exact: bool) -> bool:
         """Return whether the tolerance is met, or the floor that rounding sets."""
         last = np.inf
         while True:
             r = self._b - self._multiply(self.x)
             z = self._precondition(r)
-            wrong, whole = self._norms(z), self._norms(self.x)
+            # A nudged pivot turns a small error in the displacement into a large one in z's
+            # pressure, which GMRES cancels with a wrong pressure. A second step shows that.
+            error = z if is_exact else z + self._precondition(r - self._multiply(z))
+            wrong, whole = self._norms(error), self._norms(self.x)
             sizes = np.where(wrong + whole > 0, np.maximum(wrong, whole), np.inf)
             errors, overall = wrong / sizes, np.linalg.norm(wrong) / np.linalg.norm(whole)
             for field in np.flatnonzero(errors > max(_UNKNOWN, _LEEWAY * rtol)):

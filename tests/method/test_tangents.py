@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from support import (
     COMM,
     DIRECT,
+    blocks,
     dense,
     destroying,
     linear,
@@ -90,6 +91,13 @@ def test_a_pressure_in_3d(name):
 def test_soft_pockets_that_the_interface_cuts(is_stiff):
     """Their pressure is held by the stiff walls, unless a jump lets the rubber leak."""
     solves_each_field(system("taylor-hood", domain_of(2, 24), lambda x: 1e6 ** is_stiff(x)), 25)
+
+
+@pytest.mark.usefixtures("as_if_large")
+def test_a_cell_pressure_whose_error_the_preconditioned_residual_hides():
+    domain = domain_of(2, 5)
+    case = system("cell pressures", domain, lambda x: 0.01 ** ((3.3 * x[0] + 1.7 * x[1]) % 1 < 0.3))
+    solves_each_field(case, subdomains=blocks(domain, 4, 2), use_deluxe_scaling=False)
 
 
 def test_hundreds_of_unstable_modes():
