@@ -90,7 +90,9 @@ class Hierarchy:
         threshold = min(
             settings.adaptive_threshold, settings.coarse_threshold if number > 1 else np.inf
         )
-        return 1 + (threshold - 1) / self.factoring.strictness if threshold < np.inf else threshold
+        if self.factoring.strictness == 1 or threshold == np.inf:
+            return threshold
+        return 1 + (min(threshold, 4) - 1) / self.factoring.strictness
 
     def _add_level(self, topology: Topology) -> None:
         self.levels.append(Level(topology, self._settings, self._team, self.factoring))
