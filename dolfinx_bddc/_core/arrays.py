@@ -87,13 +87,27 @@ def group(keys: NDArray, count: int) -> Ragged:
 
 def distinct_rows(table: Ints) -> tuple[Ints, Ints]:
     """As `np.unique(table, axis=0, return_inverse=True)`, which is ten times slower."""
-    order = np.lexsort(table.T[::-1])
-    ordered = table[order]
-    is_new = np.ones(len(table), bool)
-    is_new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+    keys = _packed(table)
+    order = np.argsort(keys[0]) if len(keys) == 1 else np.lexsort(keys[::-1])
+    is_new = np.arange(len(table)) == 0
+    for key in keys:
+        is_new[1:] |= np.diff(key[order]) != 0
     inverse = np.empty(len(table), np.int64)
     inverse[order] = np.cumsum(is_new) - 1
-    return ordered[is_new], inverse
+    return table.take(order[is_new], axis=0), inverse
+
+
+def _packed(table: Ints) -> list[Ints]:
+    """As few columns as hold the same, in the same order."""
+    keys, span = [np.zeros(len(table), np.int64)], 1
+    for column in table.T if len(table) else ():
+        low = int(column.min())
+        width = int(column.max()) - low + 1
+        if span * width < 2**63:
+            keys[-1], span = keys[-1] * width + (column - np.int64(low)), span * width
+        else:
+            keys, span = [*keys, column - np.int64(low)], width
+    return keys
 
 
 def sizes_of(offsets: Ints) -> tuple[Ints, Ints]:

@@ -4,6 +4,7 @@ import ctypes
 import functools
 import mmap
 import sys
+import threading
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -25,12 +26,13 @@ class Arena:
 
     Row `i` is `values[starts[i]:][:sizes[i]]`. Room that is never used costs no memory.
     `padded` is `values` with a margin on either side, and holds nothing that is not finite.
+    Threads may add rows at the same time. Only `put` may exceed the room.
     """
 
     def __init__(self, rows: int, room: Count, dtype: DTypeLike = float, margin: int = 0) -> None:
         self.starts, self.sizes = np.zeros((2, rows), np.int64)
-        self._margin, self._end = margin, 0
-        self._allocate(_SLACK * room, dtype)
+        self._margin, self._end, self._lock = margin, 0, threading.RLock()
+        self._allocate(_SLACK * room, np.empty(0, dtype))
 
     def forget(self, is_dropped: Flags) -> None:
         """Drop some rows, and reclaim their places if making them again would waste much."""
@@ -43,31 +45,28 @@ class Arena:
 
     def reserve(self, rows: Ints, sizes: Ints) -> NDArray:
         """Give some rows new places, one after the other, and return the room there."""
-        self.sizes[rows], offsets = 0, offsets_of(sizes)
-        if self._end + offsets[-1] > len(self.values):
-            used = self.values[: self._end]
-            self._allocate(2 * (self._end + offsets[-1]), used.dtype)
-            self.values[: self._end] = used
-        self.starts[rows], self.sizes[rows] = self._end + offsets[:-1], sizes
-        self._end += offsets[-1]
-        return self.values[self._end - offsets[-1] : self._end]
-
-    def claim(self, rows: Ints) -> None:
-        """The pages of rows that were reserved in turn."""
-        if len(rows):
-            claim(self.values[self.starts[rows[0]] :][: self.sizes[rows].sum()])
+        offsets = offsets_of(sizes)
+        with self._lock:
+            start, self._end = self._end, self._end + offsets[-1]
+        assert start + offsets[-1] <= len(self.values)
+        self.starts[rows], self.sizes[rows] = start + offsets[:-1], sizes
+        return claim(self.values[start:][: offsets[-1]])
 
     def put(self, rows: Ints, sizes: Ints, values: NDArray) -> None:
-        room = claim(self.reserve(rows, sizes))
-        room[:] = values[: len(room)]
+        with self._lock:
+            if (end := self._end + sizes.sum()) > len(self.values):
+                self._allocate(2 * end, self.values[: self._end])
+            room = self.reserve(rows, sizes)
+            room[:] = values[: len(room)]
 
     @property
     def nbytes(self) -> int:
         return int(self.sizes.sum()) * self.values.itemsize
 
-    def _allocate(self, room: float | Count, dtype: DTypeLike) -> None:
-        self.padded = zeros(int(room) + 2 * self._margin, dtype)
-        self.values = self.padded[self._margin :][: int(room)]
+    def _allocate(self, room: float | Count, used: NDArray) -> None:
+        padded = zeros(int(room) + 2 * self._margin, used.dtype)
+        padded[self._margin :][: len(used)] = used
+        self.padded, self.values = padded, padded[self._margin :][: int(room)]
 
     def _compact(self) -> None:
         """In place, a run of neighbouring rows at a time."""

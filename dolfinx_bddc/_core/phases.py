@@ -30,7 +30,11 @@ class Team:
     _seconds: dict[tuple[int, str], float] = field(default_factory=lambda: defaultdict(float))
 
     @contextmanager
-    def turn(self, name: str, level: int) -> Iterator[None]:
+    def turn(self, name: str, level: int, thread: int = 0) -> Iterator[None]:
+        """The calling thread's time stands for all: PETSc's log takes no other."""
+        if thread:
+            yield
+            return
         start = time.perf_counter()
         with event(name):
             yield

@@ -3,7 +3,8 @@
 import functools
 import itertools
 import os
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, NamedTuple, TypeVar
 
@@ -25,12 +26,17 @@ class Threads(NamedTuple):
 
     number: int = 1
 
+    @property
+    def window(self) -> int:
+        """How many turns may be open at once. With some to spare, a fast thread need not wait."""
+        return 2 * self.number - 1
+
     def scratch(self, make: Callable[[], T]) -> list[T]:
         """One for each thread."""
         return [make() for _ in range(self.number)]
 
     def map(
-        self, task: Callable[[Ints, Any], T], items: Ints, work: Count, scratch: list
+        self, task: Callable[[Ints, Any], T], items: Ints, work: Count, scratch: Sequence
     ) -> list[T]:
         """Call `task(part, scratch)` on consecutive parts of `items`, and list the results."""
         most = min(int(work // _LEAST_WORK), len(items))
@@ -49,14 +55,31 @@ class Threads(NamedTuple):
             while (turn := next(turns)) < len(parts):
                 results[turn] = task(parts[turn], own)
 
-        helping = [_helpers(self.number - 1).submit(work_off, own) for own in scratch[1:busy]]
-        try:
-            work_off(scratch[0])
-        finally:
-            wait(helping)
-        while helping:
-            helping.pop().result()
+        self._on_each(work_off, scratch[:busy])
         return results
+
+    def take_turns(self, task: Callable[[int, int], None], count: int) -> None:
+        """Call `task(turn, thread)` once all turns that lie a `window` or more before are over."""
+        turns, failure = itertools.count(), threading.Event()
+        ends = [threading.Event() for _ in range(count)]
+
+        def work_off(thread: int) -> None:
+            awaited = 0
+            try:
+                while (turn := next(turns)) < count:
+                    while awaited <= turn - self.window:
+                        ends[awaited].wait()
+                        awaited += 1
+                    if failure.is_set():
+                        return
+                    task(turn, thread)
+                    ends[turn].set()
+            except BaseException:
+                for event in (failure, *ends):
+                    event.set()
+                raise
+
+        self._on_each(work_off, range(max(min(self.number, count), 1)))
 
     def map_spans(
         self,
@@ -72,3 +95,13 @@ class Threads(NamedTuple):
             work,
             scratch or [None] * self.number,
         )
+
+    def _on_each(self, work: Callable[[Any], None], arguments: Sequence) -> None:
+        """The calling thread takes the first."""
+        helping = [_helpers(self.number - 1).submit(work, own) for own in arguments[1:]]
+        try:
+            work(arguments[0])
+        finally:
+            wait(helping)
+        while helping:
+            helping.pop().result()

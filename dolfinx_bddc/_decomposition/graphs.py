@@ -7,6 +7,7 @@ that takes several times as long: see `benchmarks/libraries.py`.
 import numpy as np
 
 from .._core.arrays import Incidence, Indices
+from .._core.threads import Threads
 from .._linalg.jit import inline, kernel
 from .._linalg.pointers import Pointer
 from .._linalg.views import at
@@ -15,21 +16,29 @@ _MOST_LINKS = 16
 """At a facet, each element is linked to this many earlier ones. That keeps hubs cheap."""
 
 
-def cut(contacts: Incidence, labels: Indices) -> tuple[Indices, Indices]:
+def cut(contacts: Incidence, labels: Indices, threads: Threads) -> tuple[Indices, Indices]:
     """The links between parts, once from each side. Elements without a label are left out."""
-    count = len(labels)
-    while True:
-        near, far = np.empty((2, count), np.int32)
-        if (count := _find_cut(contacts, labels, near, far)) <= len(near):
-            return near[:count], far[:count]
+
+    def find(span: tuple[int, int], _: None) -> Indices:
+        count = span[1] - span[0]
+        while True:
+            links = np.empty((2, count), np.int32)
+            if (count := _find_cut(contacts, labels, span, *links)) <= links.shape[1]:
+                return links[:, :count]
+
+    offsets, entries = contacts.elements
+    near, far = np.hstack(threads.map_spans(find, len(offsets) - 1, len(entries)))
+    return near, far
 
 
 @kernel
-def _find_cut(contacts: Incidence, labels: Indices, near: Indices, far: Indices) -> int:
-    """Count them, and list those that there is room for."""
+def _find_cut(
+    contacts: Incidence, labels: Indices, facets: tuple[int, int], near: Indices, far: Indices
+) -> int:
+    """Count those at a span of facets, and list those that there is room for."""
     offsets, elements = contacts.elements.offsets, at(contacts.elements.entries, 0)
     count, label = 0, at(labels, 0)
-    for facet in range(len(offsets) - 1):
+    for facet in range(*facets):
         for i in range(offsets[facet] + 1, offsets[facet + 1]):
             for j in range(max(offsets[facet], i - _MOST_LINKS), i):
                 one, other = elements[i], elements[j]

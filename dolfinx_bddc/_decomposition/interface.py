@@ -134,6 +134,10 @@ class Interface:
         return np.diff(self.layout.side_offsets)
 
     @cached_property
+    def sorted_dofs(self) -> Ints:
+        return np.sort(self.dofs)
+
+    @cached_property
     def _last_dof(self) -> int:
         return int(self.dofs.max(initial=-1))
 

@@ -36,13 +36,15 @@ def partition(
     """
     if len(boxes) == 0:
         return np.empty(0, np.int32)
-    labels, cut = _repair(contacts, _by_coordinates(boxes, size, threads), size)
+    labels, cut = _repair(contacts, _by_coordinates(boxes, size, threads), size, threads)
     parts = round(len(boxes) / size)
     if parts > 1 and (
         cut > _POOR_CUT * _ideal_cut(contacts.facets, dimension, size)
         or np.bincount(labels).max() > 3 * size
     ):
-        other, other_cut = _repair(contacts, partition_graph(_graph(contacts), parts), size)
+        other, other_cut = _repair(
+            contacts, partition_graph(_graph(contacts), parts), size, threads
+        )
         if other_cut < cut or np.bincount(labels).max() > 3 * size:
             return other
     return labels
@@ -51,7 +53,7 @@ def partition(
 def _graph(contacts: Incidence) -> Ragged:
     """Each link once in each direction, and no loops. A partitioner may hang on any other graph."""
     count = len(contacts.facets.offsets) - 1
-    near, far = graphs.cut(contacts, np.arange(count, dtype=np.int32))
+    near, far = graphs.cut(contacts, np.arange(count, dtype=np.int32), Threads())
     edges = scipy.sparse.csr_array((np.ones(len(near), bool), (near, far)), shape=(count, count))
     return Ragged(edges.indptr.astype(np.int64), edges.indices.astype(np.int32))
 
@@ -76,17 +78,19 @@ def _ideal_cut(facets: Ragged, dimension: int, size: float) -> float:
     return count / size * 2 * dimension * in_face * (size / in_box) ** (1 - 1 / dimension)
 
 
-def _repair(contacts: Incidence, labels: Indices, size: float) -> tuple[Indices, int]:
+def _repair(
+    contacts: Incidence, labels: Indices, size: float, threads: Threads
+) -> tuple[Indices, int]:
     """Smooth the cuts, split parts into connected pieces, and merge fragments. Count the cut."""
+    near, far = graphs.cut(contacts, labels, threads)
     if size >= _TOOTHED:
-        near = np.sort(graphs.cut(contacts, labels)[0])
-        near = near[np.diff(near, prepend=-1) > 0]
-        for _ in range(2):
-            if not graphs.smooth(contacts, labels, near, np.empty(256, np.int32)):
-                break
+        beside, room = np.sort(near), np.empty(256, np.int32)
+        beside = beside[np.diff(beside, prepend=-1) > 0]
+        if graphs.smooth(contacts, labels, beside, room):
+            graphs.smooth(contacts, labels, beside, room)
+            near, far = graphs.cut(contacts, labels, threads)
     pieces = np.empty_like(labels)
     graphs.label_pieces(contacts, labels, pieces)
-    near, far = graphs.cut(contacts, pieces)
     near, far, sizes = pieces[near], pieces[far], np.bincount(pieces)
     merged = np.arange(len(sizes), dtype=np.int32)
     while True:

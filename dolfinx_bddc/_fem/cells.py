@@ -50,7 +50,8 @@ class Selection(NamedTuple):
 
     @classmethod
     def of(cls, space: Space, marks: np.ndarray, cells: Ints, counts: Indices) -> "Selection":
-        place_of = np.full(len(cell_points(space.mesh.geometry)), -1, np.int32)
+        ghosts = space.mesh.topology.index_map(space.dimension).num_ghosts
+        place_of = np.full(space.cell_count + ghosts, -1, np.int32)
         place_of[cells] = np.arange(len(cells))
         return cls(marks, cells, counts, place_of)
 
@@ -244,7 +245,11 @@ def _add(integral: Integral, task: _Task, listed: Ints, work: Floats, integers: 
 @kernel
 def _add_up(task: _Task, cells: Ints, product: Floats, diagonal: Floats) -> None:
     sums = at(task.sums, 0)
-    for cell in cells:
+    for turn, cell in enumerate(cells):
+        prefetch(at(task.cell_nodes, cells[min(turn + 16, len(cells) - 1)], 0))
+        for node in task.cell_nodes[cells[min(turn + 8, len(cells) - 1)]]:
+            prefetch(at(product, node * task.block_size))
+            prefetch(at(diagonal, node * task.block_size))
         for node in task.cell_nodes[cell]:
             first = node * task.block_size
             for dof in range(first, first + task.block_size * (task.marks[node] >= CHECKED)):

@@ -14,6 +14,8 @@ from .._core.arrays import Flags, Floats, Ints
 from .._core.errors import NumericalError, Objection, free_motions_error
 from .._core.matrices import Rows
 from .._core.ranks import anywhere, collectively, total
+from .._core.threads import Threads
+from .._linalg.hashing import fill_scaled_noise
 from .space import Space
 
 _MISMATCH = 1e-9
@@ -26,6 +28,7 @@ class Matrix(Protocol):
     """It works on owned vectors."""
 
     rows: Rows
+    threads: Threads
 
     def diagonal(self) -> Floats: ...
 
@@ -69,15 +72,13 @@ class Probe:
     def __init__(self, space: Space, matrix: Matrix, diagonal: Floats, magnitudes: Floats) -> None:
         self._space, self.diagonal = space, diagonal
         self.objection: Objection | None = None
+        self._weights = self._x = np.empty(len(diagonal))
+        matrix.threads.map_spans(
+            lambda span, _: fill_scaled_noise(space.comm.rank, magnitudes, span, self._x),
+            len(diagonal),
+            4 * len(diagonal),
+        )
         with np.errstate(all="ignore"):
-            self._weights = self._x = np.abs(magnitudes)
-            if not 0 < self._x.min(initial=1) <= self._x.max(initial=1) < np.inf:
-                self._x[~np.isfinite(self._x) | (self._x == 0)] = 1.0
-            np.sqrt(self._x, out=self._x)
-            noise = space.random()
-            noise += np.copysign(0.5, noise)
-            np.divide(noise, self._x, out=self._x)
-            del noise
             self._coupled, skew = matrix.multiply_halves(self._x)
             self._check_finite()
             self._error = 0.0

@@ -37,8 +37,8 @@ class Ownership:
     @property
     def is_exposed(self) -> Flags:
         """Whether another rank holds each node."""
-        is_exposed = np.arange(len(self.ids)) >= self.count
-        is_exposed[self.ghosted] = True
+        is_exposed = np.zeros(len(self.ids), bool)
+        is_exposed[self.count :] = is_exposed[self.ghosted] = True
         return is_exposed
 
     def from_ghosts(self, ghosts: NDArray) -> NDArray:

@@ -71,7 +71,7 @@ class Space:
         """Whether another rank holds each node."""
         return self._nodes.is_exposed
 
-    @property
+    @cached_property
     def element_nodes(self) -> Ragged:
         """Those of each owned cell, and of its slaves' masters."""
         return self.ties.element_nodes if self.ties else Ragged.of_table(self.cell_nodes)
@@ -96,6 +96,8 @@ class Space:
 
     def local_dofs(self, columns: Ints, first_row: int) -> Indices:
         """The ghost that each of some columns of a matrix stands for, or else `size`."""
+        if self.comm.size == 1:
+            return np.empty(0, np.int32)
         firsts = self._nodes.to_ghosts(
             np.arange(first_row, first_row + self.owned, self.block_size)
         )

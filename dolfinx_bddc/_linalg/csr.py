@@ -4,6 +4,7 @@ import numpy as np
 
 from .._core.arrays import Floats, Indices, Ints
 from .._core.matrices import Csr
+from .hashing import scrambled
 from .jit import inline, kernel
 from .pointers import Pointer, prefetch
 from .views import at
@@ -102,7 +103,5 @@ def add_checksums(
     for row in range(*span):
         total, shift = np.uint64(0), (row << 20) - offsets[row]
         for k in range(offsets[row], offsets[row + 1]):
-            word = at(words, k)[0] + np.uint64(k + shift) * np.uint64(0x9E3779B97F4A7C15)
-            word = (word ^ word >> np.uint64(32)) * np.uint64(0xBF58476D1CE4E5B9)
-            total += word ^ word >> np.uint64(29)
+            total += scrambled(at(words, k)[0], k + shift)
         sums[bins[row]] += total

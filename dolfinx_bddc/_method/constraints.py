@@ -19,7 +19,6 @@ from .._core.arrays import (
     rows_of,
 )
 from .._core.memory import Arena
-from .._core.threads import Threads
 from .._decomposition.interface import Interface
 from .._decomposition.layout import Layout, glob_size, sharer_count
 from .._linalg.blocks import store_matrix
@@ -70,13 +69,7 @@ class Constraints:
         self.eigenvalues = np.full((len(sizes), kept), np.nan)
 
     def choose(
-        self,
-        globs: Ints,
-        records: Records,
-        weights: Weights,
-        threshold: float,
-        threads: Threads,
-        workspaces: list[Floats],
+        self, globs: Ints, records: Records, weights: Weights, threshold: float, work: Floats
     ) -> None:
         interface, settings, sizes = self._interface, self._settings, self._interface.sizes
         # No eigenvalue is below 1, so τ = 1 makes every unknown a coarse one, rounding or not.
@@ -88,19 +81,11 @@ class Constraints:
             self._components,
             self._averaged,
         )
-
-        def choose_part(part: Ints, work: Floats) -> tuple[Ints, Floats]:
-            choice = _Choice(
-                self.counts, self.indicators, self.eigenvalues, np.empty((sizes[part] ** 2).sum())
-            )
-            _choose(interface.layout, records, rules, part, weights, choice, work)
-            return part, choice.rows
-
+        rows = np.empty((sizes[globs] ** 2).sum())
+        choice = _Choice(self.counts, self.indicators, self.eigenvalues, rows)
         self.eigenvalues[globs] = np.nan
-        for part, rows in threads.map(
-            choose_part, globs, 200 * (sizes[globs] ** 2).sum(), workspaces
-        ):
-            self.rows.put(part, self._row_sizes(part), rows)
+        _choose(interface.layout, records, rules, globs, weights, choice, work)
+        self.rows.put(globs, self._row_sizes(globs), rows)
 
     def room(self, records: Records) -> int:
         """The size of a workspace."""

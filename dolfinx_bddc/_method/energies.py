@@ -15,7 +15,6 @@ import numpy as np
 
 from .._core.arrays import Flags, Floats, Indices, Ints, Ragged, ranges, row_sums, triangle
 from .._core.errors import BreakdownError
-from .._core.threads import Threads
 from .._decomposition.interface import Interface
 from .._decomposition.layout import Layout, glob_size, sides_of
 from .._linalg.dense import eliminate
@@ -112,11 +111,8 @@ def room_for_energies(interface: Interface) -> int:
 class Energies:
     """One set-up's records."""
 
-    def __init__(
-        self, interface: Interface, records: Records, threads: Threads, workspaces: list[Floats]
-    ) -> None:
-        self._interface, self.records, self._threads = interface, records, threads
-        self._orders = np.diff(interface.layout.torn_offsets)
+    def __init__(self, interface: Interface, records: Records, workspaces: list[Floats]) -> None:
+        self._interface, self.records = interface, records
         order, slots, depth = _limits(interface)
         self._scratch = [
             _Scratch(
@@ -129,19 +125,15 @@ class Energies:
             for work in workspaces
         ]
 
-    def record(self, schur: SchurComplements, firm: SchurComplements, subdomains: Ints) -> bool:
+    def record(
+        self, schur: SchurComplements, firm: SchurComplements, subdomains: Ints, thread: int
+    ) -> bool:
         """Return whether one of them, left free, has negative energy. `firm` gives S_GG."""
-        shifts = self._threads.map(
-            lambda part, scratch: _record(
-                self._interface.layout, schur, firm, self.records, part, scratch
-            ),
-            subdomains,
-            10 * (self._orders[subdomains] ** 2).sum(),
-            self._scratch,
-        )
-        if max(shifts) == np.inf:
+        layout, scratch = self._interface.layout, self._scratch[thread]
+        shift = _record(layout, schur, firm, self.records, subdomains, scratch)
+        if shift == np.inf:
             raise BreakdownError("the interface of a subdomain")
-        return max(shifts) > _ROUNDING_SHIFT
+        return shift > _ROUNDING_SHIFT
 
     def share(self, globs: Ints) -> None:
         """Get the records of other ranks' sides of some globs. Collective."""

@@ -106,7 +106,7 @@ class Interiors:
 
 
 class Elimination:
-    """One set-up's elimination of interiors, a few subdomains at a time and in their order."""
+    """One set-up's elimination of interiors, a few subdomains at a time."""
 
     def __init__(
         self,
@@ -139,8 +139,6 @@ class Elimination:
         lowest = np.append(starts_of_rim, -1) % (len(matrices.values) + 1)
         self._needed_from = np.minimum.accumulate(lowest[::-1])[::-1][plan.rim.offsets]
 
-        self._work = 20 * (np.diff(plan.factor_offsets) + plan.kept.sizes**2)
-
         inside, shared = _split_springs(topology, stiffness)
         added, diagonals = _share(topology, shared, diagonals)
         self._operator = Operator(topology.mesh, inside, added)
@@ -150,14 +148,30 @@ class Elimination:
         )
         self.schur = tuple(SchurComplements(starts, pool, diagonals) for pool in pools)
 
-    def eliminate(self, subdomains: Ints) -> None:
-        interiors, work = self._interiors, self._work[subdomains].sum()
-        for part, halves in interiors.threads.map(self._eliminate, subdomains, work, self._scratch):
-            for stored, half in zip(interiors.halves, halves, strict=True):
-                stored.places.put(part, np.diff(half.coupling_offsets), half.coupling.places)
-                stored.couplings.put(part, np.diff(half.coupling_offsets), half.coupling.values)
-        for matrices in self._stiffness.matrices * interiors.topology.has_rows:
-            discard(matrices.values[: self._needed_from[subdomains[-1] + 1]])
+    def eliminate(self, subdomains: Ints, thread: int) -> None:
+        scratch, *stacks = self._scratch[thread]
+        halves = tuple(self._half(h, subdomains, stacks[h]) for h in range(len(self.schur)))
+        outcome = multifrontal.eliminate_groups(
+            self._interiors.topology.plan,
+            self._operator,
+            halves,
+            self._signing,
+            subdomains,
+            self._results,
+            scratch,
+        )
+        if outcome == multifrontal.NOT_DEFINITE:
+            raise BreakdownError("the interior of a subdomain")
+        if outcome == multifrontal.FOREIGN_ENTRY:
+            raise mismatch_error("where the matrix couples unknowns that share no cell")
+        for stored, half in zip(self._interiors.halves, halves, strict=True):
+            stored.places.put(subdomains, np.diff(half.coupling_offsets), half.coupling.places)
+            stored.couplings.put(subdomains, np.diff(half.coupling_offsets), half.coupling.values)
+
+    def discard_cells(self, start: int, stop: int) -> None:
+        """Those of a range of subdomains, if no later one needs them."""
+        for matrices in self._stiffness.matrices * self._interiors.topology.has_rows:
+            discard(matrices.values[self._needed_from[start] : self._needed_from[stop]])
 
     def _half(self, number: int, part: Ints, stack: Floats) -> Half:
         interiors, stiffness = self._interiors, self._stiffness
@@ -173,23 +187,6 @@ class Elimination:
             np.zeros(len(part) + 1, np.int64),
             stack,
         )
-
-    def _eliminate(self, part: Ints, scratch: tuple) -> tuple[Ints, tuple[Half, ...]]:
-        halves = tuple(self._half(h, part, scratch[1 + h]) for h in range(len(self.schur)))
-        outcome = multifrontal.eliminate_groups(
-            self._interiors.topology.plan,
-            self._operator,
-            halves,
-            self._signing,
-            part,
-            self._results,
-            scratch[0],
-        )
-        if outcome == multifrontal.NOT_DEFINITE:
-            raise BreakdownError("the interior of a subdomain")
-        if outcome == multifrontal.FOREIGN_ENTRY:
-            raise mismatch_error("where the matrix couples unknowns that share no cell")
-        return part, halves
 
 
 def _split_springs(topology: Topology, stiffness: Stiffness) -> tuple[Floats, Floats]:

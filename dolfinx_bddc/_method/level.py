@@ -61,7 +61,7 @@ class Level:
         if threshold <= 1 and self._has_no_limits:  # All unknowns are coarse: none needs a weight.
             renewal = renewal._replace(globs=np.zeros_like(renewal.globs))
         sizes = record_sizes(interface) * renewal.globs
-        plan = schedule(interface, renewal, sizes, team.threads.number)
+        plan = schedule(interface, renewal, sizes, team.threads)
         self._forget(renewal)
         with collectively(interface.comm):
             pools = [zeros(plan.pool_size + 8) for _ in stiffness.matrices]
@@ -84,43 +84,48 @@ class Level:
             elimination = Elimination(
                 self.interiors, stiffness, weights, plan.schur_starts, pools, workspaces
             )
-        energies = Energies(interface, records, team.threads, workspaces)
+        energies = Energies(interface, records, workspaces)
         schur, stand_ins = elimination.schur, None
         if weights is not None:
             weights = weights[self.topology.plan.kept.entries]
-            stand_ins = StandIns(interface, weights, renewal.globs, threshold, team.threads)
-        is_indefinite = False
+            stand_ins = StandIns(interface, weights, renewal.globs, threshold)
+        is_indefinite = np.zeros(len(plan.waves), bool)
 
-        def choose(globs: Ints) -> None:
-            with team.turn("Adapt", number):
+        def choose(globs: Ints, thread: int) -> None:
+            with team.turn("Adapt", number, thread):
                 self.constraints.choose(
-                    globs, records, self.scaling.weights, threshold, team.threads, workspaces
+                    globs, records, self.scaling.weights, threshold, workspaces[thread]
                 )
 
-        def factor(subdomains: Ints) -> None:
-            with team.turn("Basis", number):
-                self.local.factor(subdomains, schur, weights, workspaces)
+        def factor(subdomains: Ints, thread: int) -> None:
+            with team.turn("Basis", number, thread):
+                self.local.factor(subdomains, schur, weights, workspaces[thread])
 
-        with collectively(interface.comm):
-            for wave in plan.waves:
-                with team.turn("Interiors", number):
-                    elimination.eliminate(wave.eliminated)
-                with team.turn("Energies", number):
-                    loose, firm = (
-                        stand_ins.of(schur, wave.eliminated, workspaces) if stand_ins else 2 * schur
-                    )
-                    is_indefinite |= energies.record(loose, firm, wave.eliminated)
-                choose(wave.chosen)
-                factor(wave.factored)
+        def do_wave(turn: int, thread: int) -> None:
+            wave, loose, firm = plan.waves[turn], schur[0], schur[0]
+            with team.turn("Interiors", number, thread):
                 for pool, (start, stop) in itertools.product(pools, wave.spent):
                     discard(pool[start:stop])
-        self.is_indefinite = anywhere(interface.comm, is_indefinite)
-        energies.share(plan.last.chosen)
+                elimination.discard_cells(*wave.settled)
+                elimination.eliminate(wave.eliminated, thread)
+            with team.turn("Energies", number, thread):
+                if stand_ins:
+                    loose, firm = stand_ins.of(schur, wave.eliminated, workspaces[thread])
+                is_indefinite[turn] = energies.record(loose, firm, wave.eliminated, thread)
+            choose(wave.chosen, thread)
+            factor(wave.factored, thread)
+
+        threads, (_, globs, subdomains, *_) = team.threads, plan.last
         with collectively(interface.comm):
-            choose(plan.last.chosen)
-        self.constraints.share(plan.last.chosen)
+            threads.take_turns(do_wave, len(plan.waves))
+        self.is_indefinite = anywhere(interface.comm, is_indefinite.any())
+        energies.share(globs)
         with collectively(interface.comm):
-            factor(plan.last.factored)
+            threads.map(choose, globs, 100 * sizes[globs].sum(), range(threads.number))
+        self.constraints.share(globs)
+        with collectively(interface.comm):
+            work = 5 * (np.diff(interface.layout.torn_offsets)[subdomains] ** 2).sum()
+            threads.map(factor, subdomains, work, range(threads.number))
         team.show()
 
     def weak_nodes(self) -> Ints:

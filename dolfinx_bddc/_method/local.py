@@ -104,7 +104,7 @@ class LocalProblems:
         subdomains: Ints,
         schur: tuple[SchurComplements, ...],
         weights: Floats | None,
-        workspaces: list[Floats],
+        work: Floats,
     ) -> None:
         """`weights` is a torn vector, for a signed elimination."""
         constraints, (offsets, globs) = self._constraints, self._interface.globs.take(subdomains)
@@ -118,14 +118,8 @@ class LocalProblems:
         halves = tuple(map(_Half, schur, stored, self.coarse_matrices()))
         signing = None if weights is None else Signing(weights, self.signs, np.empty(0, int))
         given = self._interface.layout, constraints.rows.starts, constraints.rows.values
-
-        def factor_part(part: Ints, work: Floats) -> None:
-            for arena in self._arenas:
-                arena.claim(part)
-            flags = np.empty(self._sizes[part].max(initial=0) + 1, np.uint8)
-            _factor(*given, self._factors(), halves, signing, self.is_weak, part, work, flags)
-
-        self._threads.map(factor_part, subdomains, 5 * (sizes**2).sum(), workspaces)
+        flags = np.empty(sizes.max(initial=0) + 1, np.uint8)
+        _factor(*given, self._factors(), halves, signing, self.is_weak, subdomains, work, flags)
 
     def coarse_matrices(self) -> tuple[ElementMatrices, ...]:
         """The halves of S_c."""

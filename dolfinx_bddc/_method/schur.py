@@ -26,7 +26,8 @@ class ReducedSystem:
     def __init__(self, factors: Factors, add_rows: AddRows, b: Floats, is_transposed: bool) -> None:
         self._factors, self._add_rows, self._b = factors, add_rows, b
         self._interface, self._is_transposed = factors.hierarchy.levels[0].interface, is_transposed
-        self._rows = np.sort(self._interface.dofs[self._interface.dofs < len(b)])
+        dofs = self._interface.sorted_dofs
+        self._rows = dofs[: np.searchsorted(dofs, len(b))]
 
     def start(self, x: Floats, is_guess: bool) -> None:
         """Solve for the interiors of the first iterate. Unless it is a guess, the rest is 0."""

@@ -18,7 +18,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.arrays import Flags, Floats, Ints, offsets_of, triangle
-from .._core.threads import Threads
 from .._decomposition.interface import Interface
 from .._decomposition.layout import Layout, glob_size, sides_of
 from .._linalg.dense import clear, multiply_add, solve_transposed, write_out
@@ -42,21 +41,16 @@ _SHIFT = 1e-12
 
 class StandIns:
     def __init__(
-        self,
-        interface: Interface,
-        weights: Floats,
-        globs: Flags,
-        threshold: float,
-        threads: Threads,
+        self, interface: Interface, weights: Floats, globs: Flags, threshold: float
     ) -> None:
         """`weights` is a torn vector, as in `Signing`. Only the sharers of `globs` get matrices."""
-        self._interface, self._weights, self._threads = interface, weights, threads
+        self._interface, self._weights = interface, weights
         self._is_wanted = interface.sharers_of(globs)
         self._orders = np.diff(interface.layout.torn_offsets)
         self._coupling = min(_COUPLING * (threshold - 1), 1.0)
 
     def of(
-        self, schur: tuple[SchurComplements, ...], subdomains: Ints, workspaces: list[Floats]
+        self, schur: tuple[SchurComplements, ...], subdomains: Ints, work: Floats
     ) -> tuple[SchurComplements, ...]:
         """Those for the free energies, and for the clamped ones.
 
@@ -69,12 +63,10 @@ class StandIns:
         loose, firm = (SchurComplements(starts, values, schur[0].diagonals) for values in both)
         layout, fields = self._interface.layout, self._interface.fields
         given = _Given(layout, fields, self._weights, schur[0], schur[-1], self._coupling)
-
-        def find(part: Ints, work: Floats) -> None:
-            order = self._orders[part].max() + 1
-            _find(given, part, loose, firm, work, np.empty(order, np.float32), np.empty(order, int))
-
-        self._threads.map(find, subdomains, 10 * offsets[-1], workspaces)
+        order = self._orders[subdomains].max() + 1
+        _find(
+            given, subdomains, loose, firm, work, np.empty(order, np.float32), np.empty(order, int)
+        )
         return loose, firm
 
 

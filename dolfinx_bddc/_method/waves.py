@@ -3,13 +3,19 @@
 Subdomains are eliminated a *wave* at a time. A glob is chosen as soon as all its sharers are, and a
 subdomain is factored as soon as all its globs are. Then its Schur complement is dead, and its place
 in a common pool is used again. Globs that other ranks share come last.
+
+Each thread takes a whole wave. It counts on no other wave that may still be open, so threads hardly
+ever wait for each other.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._core.arrays import Flags, Ints, group, offsets_of, triangle
+from .._core.threads import Threads
 from .._decomposition.interface import Interface
 
 _WAVE_ENTRIES = 400_000
@@ -36,7 +42,9 @@ class Wave(NamedTuple):
     chosen: Ints
     factored: Ints
     spent: list[tuple[int, int]]
-    """The spans of the pool that no later wave uses, and that this one was the last to."""
+    """The spans of the pool that no wave uses from this one on."""
+    settled: tuple[int, int]
+    """A range of subdomains that the waves which have just closed were to eliminate."""
 
 
 class Schedule(NamedTuple):
@@ -48,12 +56,12 @@ class Schedule(NamedTuple):
     pool_size: int
 
 
-def schedule(interface: Interface, renewal: Renewal, record_sizes: Ints, threads: int) -> Schedule:
+def schedule(
+    interface: Interface, renewal: Renewal, record_sizes: Ints, threads: Threads
+) -> Schedule:
     subdomains, globs = np.flatnonzero(renewal.subdomains), np.flatnonzero(renewal.globs)
-    schur_sizes = triangle(np.diff(interface.layout.torn_offsets))
-    in_wave = threads * max(
-        2, _WAVE_ENTRIES // int(schur_sizes.mean() + 1 if len(schur_sizes) else 1)
-    )
+    schur_sizes, window = triangle(np.diff(interface.layout.torn_offsets)), threads.window
+    in_wave = _wave_size(schur_sizes[subdomains], threads)
     last = -(-len(subdomains) // in_wave)
     eliminated = np.zeros(interface.subdomain_count, np.int64)
     eliminated[subdomains] = np.arange(len(subdomains)) // in_wave
@@ -61,17 +69,15 @@ def schedule(interface: Interface, renewal: Renewal, record_sizes: Ints, threads
     is_renewed = renewal.globs[interface.globs.entries]
     sharer, glob = interface.globs.rows[is_renewed], interface.globs.entries[is_renewed]
     opened = np.full(len(renewal.globs), last)
-    chosen = last * interface.is_remote
-    factored = eliminated.copy()
     np.minimum.at(opened, glob, eliminated[sharer])
-    np.maximum.at(chosen, glob, eliminated[sharer])
-    np.maximum.at(factored, sharer, chosen[glob])
+    chosen = _first_safe(last * interface.is_remote, glob, eliminated[sharer], window).clip(0, last)
+    factored = _first_safe(eliminated, sharer, chosen[glob], window).clip(0, last)
 
     starts, pool_size, spent = _pack(
         np.append(eliminated[subdomains], opened[globs]),
-        np.append(factored[subdomains], chosen[globs]),
+        np.append(factored[subdomains], chosen[globs]) + window,
         np.append(schur_sizes[subdomains], record_sizes[globs]),
-        last + 1,
+        last + window + 1,
     )
     schur_starts, record_starts = np.zeros_like(eliminated), np.zeros_like(chosen)
     schur_starts[subdomains], record_starts[globs] = np.split(starts, [len(subdomains)])
@@ -79,8 +85,26 @@ def schedule(interface: Interface, renewal: Renewal, record_sizes: Ints, threads
         _by_wave(items, wave_of, last + 1)
         for items, wave_of in ((subdomains, eliminated), (globs, chosen), (subdomains, factored))
     ]
-    waves = list(map(Wave, *lists, spent))
+    ends = [0] * (window + 1) + [int(wave[-1]) + 1 for wave in lists[0][:-1]]
+    waves = list(map(Wave, *lists, spent, itertools.pairwise(ends)))
     return Schedule(waves[:-1], waves[-1], schur_starts, record_starts, pool_size)
+
+
+def _wave_size(schur_sizes: Ints, threads: Threads) -> int:
+    """Smaller, if each thread would get too few."""
+    most = max(2, _WAVE_ENTRIES * len(schur_sizes) // int(schur_sizes.sum() + 1))
+    share = -(-len(schur_sizes) // (4 * threads.number - 3))
+    return min(max(share, most // 8, 1), most)
+
+
+def _first_safe(least: Ints, items: NDArray, needed: Ints, window: int) -> Ints:
+    """The wave for each item: the latest that it needs, unless another of those is then open."""
+    latest = least.copy()
+    np.maximum.at(latest, items, needed)
+    items, needed = np.append(items, np.arange(len(least))), np.append(needed, least)
+    gaps = latest[items] - needed
+    latest[items[(gaps > 0) & (gaps < window)]] += window
+    return latest
 
 
 def _by_wave(items: Ints, wave_of: Ints, count: int) -> list[Ints]:
@@ -89,7 +113,7 @@ def _by_wave(items: Ints, wave_of: Ints, count: int) -> list[Ints]:
 
 
 def _pack(births: Ints, deaths: Ints, sizes: Ints, count: int) -> tuple[Ints, int, list]:
-    """Places in a pool for items that live from one wave to another, its size, and what is spent.
+    """Places in a pool for items that live from wave to wave, its size, and what is spent.
 
     Items with the same birth and death lie together, in the first gap that has room for them.
     """
@@ -102,7 +126,7 @@ def _pack(births: Ints, deaths: Ints, sizes: Ints, count: int) -> tuple[Ints, in
         zip(lives.tolist(), np.diff(ends[offsets]).tolist(), strict=True)
     ):
         birth, death = divmod(life, count)
-        taken, place = sorted(span for span in taken if span[2] >= birth), 0
+        taken, place = sorted(span for span in taken if span[2] > birth), 0
         for start, stop, _ in taken:
             if start - place >= size:
                 break

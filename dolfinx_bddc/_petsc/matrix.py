@@ -81,7 +81,7 @@ class Matrix:
     """A context in which to read an assembled matrix, in the layout of a space's owned dofs."""
 
     def __init__(self, matrix: PETSc.Mat, space: Space, threads: Threads) -> None:
-        self._matrix, self._space, self._threads = matrix, space, threads
+        self._matrix, self._space, self.threads = matrix, space, threads
         self.rows, self._exit = Rows(), ExitStack()
         self.border: Border | None = None
         self._transposed: Matrix | None = None
@@ -108,7 +108,7 @@ class Matrix:
     def transposed(self) -> "Matrix":
         """A copy, which lasts as long as this context."""
         if self._transposed is None:
-            copy = self._transposed = Matrix(self._matrix, self._space, self._threads)
+            copy = self._transposed = Matrix(self._matrix, self._space, self.threads)
             self._exit.push(copy)
             copy._replace(self._matrix.transpose(PETSc.Mat()))
             copy._borrow()
@@ -117,14 +117,14 @@ class Matrix:
     def row_norms(self, x: Floats, rows: Ints) -> Floats:
         squares = np.zeros(len(x))
         theirs = ForeignColumns(self._space.comm, self._matrix, _blocks(self._matrix)[1]).of(x)
-        _add_rows(add_squares, self.rows.own, x, rows, squares, self._threads)
+        _add_rows(add_squares, self.rows.own, x, rows, squares, self.threads)
         if len(theirs):
-            _add_rows(add_squares, self.rows.foreign, theirs, rows, squares, self._threads)
+            _add_rows(add_squares, self.rows.foreign, theirs, rows, squares, self.threads)
         return np.sqrt(squares[rows])
 
     def diagonal(self) -> Floats:
         own, diagonal = self.rows.own, np.empty(self._space.owned)
-        self._threads.map_spans(
+        self.threads.map_spans(
             lambda span, _: find_diagonal(own, span, diagonal), len(diagonal), len(own.values)
         )
         return diagonal
@@ -139,7 +139,7 @@ class Matrix:
             if len(columns):
                 add_halves(self.rows.foreign, first_upper, theirs, span, *results)
 
-        self._threads.map_spans(add, len(x), len(self.rows.own.values))
+        self.threads.map_spans(add, len(x), len(self.rows.own.values))
         return results
 
     def multiply(self, x: Floats, transposed: bool = False) -> Floats:
