@@ -154,7 +154,7 @@ def as_if_large(is_on=True):
     """Give a small problem single precision, many waves, and work for each thread."""
     with pytest.MonkeyPatch.context() as patch:
         if is_on:
-            patch.setattr("dolfinx_bddc._method.preconditioner._SINGLE_FROM", 0)
+            patch.setattr("dolfinx_bddc._method.factoriser._SINGLE_FROM", 0)
             patch.setattr("dolfinx_bddc._method.waves._WAVE_ENTRIES", 0)
             patch.setattr("dolfinx_bddc._core.threads._LEAST_WORK", 1)
         yield

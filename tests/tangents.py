@@ -46,8 +46,8 @@ def plastic(u, v, young):
     return -1.2 * young * ufl.conditional(x[0] + x[1] < 1.1, 1, 0) * softening
 
 
-def with_fields(integrand, domain, elements, young=1.0, order=None, held=(0,)):
-    """A mixed element, whose first field is a displacement. `order` shuffles the fields."""
+def with_fields(integrand, domain, elements, young=1.0, order=None, held=(0,), in_blocks=False):
+    """A mixed element or blocks. The first field is a displacement, until `order` shuffles them."""
     cell, dimension = domain.basix_cell(), domain.geometry.dim
     order = order or range(len(elements))
     shapes = [(dimension,)] + [()] * len(elements)
@@ -55,7 +55,11 @@ def with_fields(integrand, domain, elements, young=1.0, order=None, held=(0,)):
         basix.ufl.element(elements[f][0], cell, elements[f][1], shape=shapes[f] or None)
         for f in order
     ]
-    space, places = fem.functionspace(domain, basix.ufl.mixed_element(parts)), np.argsort(order)
+    if in_blocks:
+        space = ufl.MixedFunctionSpace(*(fem.functionspace(domain, part) for part in parts))
+    else:
+        space = fem.functionspace(domain, basix.ufl.mixed_element(parts))
+    places = np.argsort(order)
     modulus = fem.Function(fem.functionspace(domain, ("DG", 0)))
     modulus.interpolate(young if callable(young) else lambda x: np.full_like(x[0], young))
     trials, tests = (
@@ -64,11 +68,19 @@ def with_fields(integrand, domain, elements, young=1.0, order=None, held=(0,)):
     base = mesh.locate_entities_boundary(domain, dimension - 1, lambda x: np.isclose(x[1], 0))
     bcs = []
     for field in held:
+        if in_blocks:
+            block = space.ufl_sub_space(places[field])
+            dofs = fem.locate_dofs_topological(block, dimension - 1, base)
+            bcs.append(fem.dirichletbc(fem.Function(block), dofs))
+            continue
         sub = space.sub(places[field])
         dofs = fem.locate_dofs_topological((sub, alone := sub.collapse()[0]), dimension - 1, base)
         bcs.append(fem.dirichletbc(fem.Function(alone), dofs, sub))
     a, load = integrand(modulus, *trials, *tests)
-    return gallery.Problem(a * ufl.dx(degree=4), load * ufl.dx(degree=2), bcs, modulus)
+    if in_blocks:  # DOLFINx wants a load in each.
+        load += fem.Constant(domain, 0.0) * sum(tests[1:])
+    forms = a * ufl.dx(degree=4), load * ufl.dx(degree=2)
+    return gallery.Problem(*map(ufl.extract_blocks, forms) if in_blocks else forms, bcs, modulus)
 
 
 def rubber(young, u, p, v, q, units=1.0, compliance=0.0):
@@ -124,9 +136,9 @@ SYSTEMS = {
 }
 
 
-def system(name, domain, young=1.0):
+def system(name, domain, young=1.0, in_blocks=False):
     integrand, elements, more = SYSTEMS[name]
-    return with_fields(integrand, domain, elements, young, **more)
+    return with_fields(integrand, domain, elements, young, in_blocks=in_blocks, **more)
 
 
 def walls(space):

@@ -74,9 +74,16 @@ class Spaces(NamedTuple):
 def are_alike(one: Any, other: Any) -> bool:
     """Whether two function spaces number the same dofs in the same way, on this rank."""
     return one is other or (
+        have_same_cell_dofs(one, other)
+        and np.array_equal(one.dofmap.index_map.ghosts, other.dofmap.index_map.ghosts)
+    )
+
+
+def have_same_cell_dofs(one: Any, other: Any) -> bool:
+    """Either may have further ghosts."""
+    return (
         one.mesh is other.mesh
         and signature(one.element) == signature(other.element)
-        and np.array_equal(one.dofmap.index_map.ghosts, other.dofmap.index_map.ghosts)
         and np.array_equal(one.dofmap.map(), other.dofmap.map())
     )
 

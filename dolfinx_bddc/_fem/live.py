@@ -89,6 +89,17 @@ def size_of(space: Any, is_global: bool = True) -> int:
     ) * space.dofmap.index_map_bs
 
 
+def _classes(spaces: Iterable[Any]) -> list[list[Any]]:
+    """Of function spaces that are alike."""
+    classes: list[list[Any]] = []
+    for space in {id(space): space for space in spaces}.values():
+        if alike := next((c for c in classes if are_alike(c[0], space)), None):
+            alike.append(space)
+        else:
+            classes.append([space])
+    return classes
+
+
 class LiveForms:
     """It must not outlive a set-up. All its work is collective.
 
@@ -101,16 +112,14 @@ class LiveForms:
     ) -> None:
         """`is_made_on` tells the communicator of the matrix's own mesh, if DOLFINx made it."""
         forms = [item for item in items if isinstance(item, fem.Form | ufl.Form)]
-        found = [candidate for form in forms for candidate in _candidates(form)]
-        own = [candidate for candidate in found if is_made_on(candidate.test.mesh.comm)]
+        with collectively(comm):
+            found = [candidate for form in forms for candidate in _candidates(form)]
+            own = [candidate for candidate in found if is_made_on(candidate.test.mesh.comm)]
         self._comm, self.refusal = comm, ""
         self._knows_mesh = not anywhere(comm, not own)
         self._candidates = own if self._knows_mesh else found
-        self._classes: list[list[Any]] = []
-        """Function spaces that are alike."""
-        for space in {id(s): s for c in self._candidates for s in (c.test, c.trial)}.values():
-            alike = next((c for c in self._classes if are_alike(c[0], space)), None)
-            self._classes.append([space]) if alike is None else alike.append(space)
+        with collectively(comm):
+            self._classes = _classes(s for c in self._candidates for s in (c.test, c.trial))
 
     def like(self, space: Any) -> list[Any]:
         return next((c for c in self._classes if any(s is space for s in c)), [space])

@@ -10,10 +10,10 @@ import numpy as np
 from dolfinx import fem
 
 from .._core.arrays import Floats, Ints, offsets_of
-from .._core.ranks import anywhere
-from .forms import Constraint, Spaces
+from .._core.ranks import anywhere, collectively
+from .forms import Constraint, Spaces, have_same_cell_dofs
 from .live import agreed, size_of
-from .versions import signature, unwrapped
+from .versions import unwrapped
 
 
 def kinds() -> tuple[type, ...]:
@@ -28,7 +28,8 @@ def variants(
     """With those among some live objects whose slaves look clamped in the matrix. Collective."""
     starts = offsets_of(np.array([size_of(space, False) for space in spaces.blocks]))
     known: list[Any] = [item for item in items if isinstance(item, kinds())]
-    known = sorted((given for given in known if given.finalized), key=lambda g: -len(_slaves(g)))
+    with collectively(comm):
+        known = sorted((g for g in known if g.finalized), key=lambda g: -len(_slaves(g)))
 
     def looks_applied(given: Any, start: int, stop: int) -> bool:
         rows = start + np.setdiff1d(
@@ -43,14 +44,17 @@ def variants(
 
     choices = []
     for space, start, stop in zip(spaces.blocks, starts, starts[1:], strict=False):
-        own = on_all_ranks([given for given in known if _is_on(given, space)])
+        own = on_all_ranks(
+            [g for g in known if have_same_cell_dofs(unwrapped(g.function_space), space)]
+        )
         choices.append(on_all_ranks([given for given in own if looks_applied(given, start, stop)]))
     for turn in range(max(map(len, choices))):
         for bcs in ([item for item in items if isinstance(item, fem.DirichletBC)], []):
-            constraints = tuple(
-                _constraint(given[turn % len(given)], space, bcs) if given else None
-                for given, space in zip(choices, spaces.blocks, strict=True)
-            )
+            with collectively(comm):
+                constraints = tuple(
+                    _constraint(given[turn % len(given)], space, bcs) if given else None
+                    for given, space in zip(choices, spaces.blocks, strict=True)
+                )
             yield spaces._replace(constraints=constraints)
             if not anywhere(comm, any(len(c.held) for c in constraints if c)):
                 break
@@ -59,15 +63,6 @@ def variants(
 def _slaves(given: Any) -> Ints:
     """Where a slave was named twice, `slaves`, the masters and the weights have idle entries."""
     return np.flatnonzero(given.is_slave)
-
-
-def _is_on(given: Any, space: Any) -> bool:
-    own = unwrapped(given.function_space)
-    return (
-        own.mesh is space.mesh
-        and signature(own.element) == signature(space.element)
-        and np.array_equal(own.dofmap.map(), space.dofmap.map())
-    )
 
 
 def _constraint(given: Any, space: Any, bcs: Sequence[Any]) -> Constraint:

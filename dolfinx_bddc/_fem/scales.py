@@ -39,7 +39,7 @@ def of_rows(
         for seed in range(3):  # One product may be small by chance.
             x = space.random(seed) * is_in_use
             found = splitting.evaluate(
-                everything, local := space.spread(x), np.empty(0), 1, threads
+                everything, local := space.spread(x), np.empty(0), 0, threads
             )
             expected = space.gather(found.product - found.diagonal * local)
             fits, sizes = fits + expected * matrix.multiply_halves(x)[0], sizes + expected**2

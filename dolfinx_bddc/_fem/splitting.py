@@ -69,6 +69,7 @@ class Splitting:
         integrals = self._integrals(terms, selection.cells)
         if ties is None:
             return cells.evaluate(space, integrals, selection, x, scale, halves, threads)
+        halves = halves or 2  # The products of tied cells come from their matrices.
         own_scale = ~ties.is_held * (scale if len(scale) else 1.0) if ties.is_held.any() else scale
         plain = cells.evaluate(space, integrals, selection, x, own_scale, halves, threads)
         whole, integrals = (
@@ -100,7 +101,7 @@ class Splitting:
 
         def product(term: Term) -> Floats:
             terms = [term._replace(factor=1.0)]
-            found = self.evaluate(selection, x, np.empty(0), 2 * bool(space.ties), Threads(), terms)
+            found = self.evaluate(selection, x, np.empty(0), 0, Threads(), terms)
             coupled = found.product[near] - found.diagonal[near] * x[near]
             found.product[near] = np.where(np.isfinite(coupled), coupled, 0.0)
             return found.product

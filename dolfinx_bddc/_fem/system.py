@@ -3,6 +3,8 @@
 The matrix is the operator. The form is only the means of splitting it between subdomains.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from .._core.arrays import Floats, Indices
@@ -35,19 +37,22 @@ class System:
         """`keeps_all_free` takes a clamped dof for one on a spring, which it costs less to free."""
         self._space, self._splitting, self._matrix = space, splitting, matrix
         self.rows, self.is_exact, self._keeps_all_free = matrix.rows, True, keeps_all_free
-        self.diagonal, self.is_symmetric = np.empty(0), True
+        self.is_symmetric = True
         self.is_free = self._is_coupled = np.empty(0, bool)
         self._probe: Probe | None = None
         self._is_scaled = False
         self._last: tuple[tuple, Stiffness] | None = None
 
+    @cached_property
+    def diagonal(self) -> Floats:
+        return self._matrix.diagonal()
+
     def has_a_multiplier(self) -> bool:
         space = self._space
-        return space.field_count > 1 and anywhere(space.comm, (self._matrix.diagonal() <= 0).any())
+        return space.field_count > 1 and anywhere(space.comm, (self.diagonal <= 0).any())
 
     def check(self) -> Objection | None:
-        space, diagonal = self._space, self._matrix.diagonal()
-        self.diagonal = diagonal
+        space, diagonal = self._space, self.diagonal
         self._probe = probe = self._new_probe()
         self.is_symmetric = probe.objection is None or probe.objection.is_symmetric
         self._is_coupled = space.spread(probe.is_coupled)
@@ -150,6 +155,6 @@ class System:
         listed = np.append(selection.cells, space.ties.cells if space.ties else []).astype(int)
         is_near.reshape(-1, space.block_size)[space.element_nodes.take(listed).entries] = True
         around = cells.select(space, np.uint8(CHECKED) * space.nodes_of(space.gather(is_near)))
-        found = self._splitting.evaluate(around, np.zeros(space.size), np.empty(0), 1, threads)
+        found = self._splitting.evaluate(around, np.zeros(space.size), np.empty(0), 0, threads)
         diagonal = np.abs(space.spread(space.gather(found.diagonal)))
         return np.where(diagonal > 0, diagonal, 1.0) ** -0.5

@@ -65,11 +65,8 @@ class Factors:
         if self.hierarchy.levels[0].is_indefinite:
             return False
         supply, sizes = self._supply(held, False), held.fields.magnitudes
-        springs, self._is_whole, self.is_exact = (
-            (np.arange(len(sizes)), 1e-13 * sizes),
-            False,
-            False,
-        )
+        springs = np.arange(len(sizes)), 1e-13 * sizes
+        self._is_whole = self.is_exact = False
         try:
             self.hierarchy.set_up(lambda *wanted: supply(*wanted).with_springs(*springs))
         except BreakdownError:

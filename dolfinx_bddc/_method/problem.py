@@ -45,9 +45,11 @@ class System(Protocol):
     is_exact: bool
     """Whether symmetry and the cells that were compared hold to rounding."""
 
-    diagonal: Floats
     is_symmetric: bool
     is_free: Flags
+
+    @property
+    def diagonal(self) -> Floats: ...
 
     def has_a_multiplier(self) -> bool:
         """Whether one of several fields lacks a positive diagonal. This is cheap to tell."""
@@ -55,7 +57,7 @@ class System(Protocol):
     def check(self) -> Objection | None:
         """Refuse a matrix that cannot be solved with, and see if it could be definite.
 
-        It finds the last three attributes.
+        It finds the last two attributes.
         """
 
     def fields(self) -> Fields: ...

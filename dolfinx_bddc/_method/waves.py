@@ -120,22 +120,22 @@ def _pack(births: Ints, deaths: Ints, sizes: Ints, count: int) -> tuple[Ints, in
     lives, life_of = np.unique(births * count + deaths, return_inverse=True)
     offsets, order = group(life_of, len(lives))
     ends = offsets_of(sizes[order])
-    places, pool_size = np.empty(len(lives), np.int64), 0
-    taken: list[tuple[int, int, int]] = []
-    for i, (life, size) in enumerate(
-        zip(lives.tolist(), np.diff(ends[offsets]).tolist(), strict=True)
-    ):
-        birth, death = divmod(life, count)
-        taken, place = sorted(span for span in taken if span[2] > birth), 0
-        for start, stop, _ in taken:
-            if start - place >= size:
-                break
-            place = stop
-        taken.append((place, place + size, death))
-        places[i], pool_size = place, max(pool_size, place + size)
+    (births, deaths), lengths = np.divmod(lives, count), np.diff(ends[offsets])
+    places, alive = np.empty(len(lives), np.int64), np.empty(0, np.int64)
+    for newborn in np.split(np.arange(len(lives)), np.flatnonzero(np.diff(births)) + 1):
+        alive = alive[deaths[alive] > births[newborn].max(initial=0)]
+        alive = alive[np.argsort(places[alive])]
+        gaps = np.append(0, places[alive] + lengths[alive])
+        gap_ends = np.append(places[alive], np.iinfo(np.int64).max)
+        for life in newborn:
+            gap = np.argmax(gap_ends - gaps >= lengths[life])
+            places[life] = gaps[gap]
+            gaps[gap] += lengths[life]
+        alive = np.append(alive, newborn[lengths[newborn] > 0])
     starts = np.empty_like(sizes)
     starts[order] = ends[:-1] + np.repeat(places - ends[offsets[:-1]], np.diff(offsets))
-    return starts, pool_size, _spent(places, places + np.diff(ends[offsets]), lives % count, count)
+    stops = places + lengths
+    return starts, int(stops.max(initial=0)), _spent(places, stops, deaths, count)
 
 
 def _spent(starts: Ints, stops: Ints, deaths: Ints, count: int) -> list[list[tuple[int, int]]]:

@@ -112,16 +112,46 @@ def definite(draw):
     return Problem(case, True, spread, supports)
 
 
-def tangent(draw):
-    kind, cell = draw("kind", [*ONE_FIELD, *tangents.SYSTEMS]), draw("cell", CELLS[:4])
+def scalar(draw):
+    """As for a temperature, or a phase field."""
+    domain, degree = any_mesh(draw)
+    values, spread = material(draw, [1e-6, 10.0, 1e3, 1e9], draw("unit", [1e-9, 1.0, 2e11]))
+    space = fem.functionspace(domain, ("Lagrange", degree))
+    (conductivity := fem.Function(fem.functionspace(domain, ("DG", 0)))).interpolate(values)
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    a = conductivity * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx(degree=2 * degree)
+    base, points = (
+        fem.dirichletbc(value, fem.locate_dofs_geometrical(space, where), space)
+        for value, where in ((0.0, lambda x: x[1] < 1e-2), (1.0, lambda x: noise(x) < 0.3))
+    )
+    supports = {"clamped": ([base], 0), "scattered": ([base, points], 0), "none": ([], 1)}
+    return Problem(gallery.Problem(a, v * ufl.dx, [base], conductivity), True, spread, supports)
+
+
+def tangent(draw, in_blocks=False):
+    kinds = [*(() if in_blocks else ONE_FIELD), *tangents.SYSTEMS]
+    kind, cell = draw("kind", kinds), draw("cell", CELLS[:4])
     n = draw("n", [2, 2, 3, 3, 4] if cell == "tetrahedron" else range(2, 13))
     domain = gallery.unstructured(n) if cell == "unstructured" else gallery.unit_box(n, cell)
     young, spread = material(draw, [1.0, 1e-2, 1e2, 1e4])
     if kind in ONE_FIELD:
         case = tangents.one_field(ONE_FIELD[kind], domain, young)
     else:
-        case = tangents.system(kind, domain, young)
+        case = tangents.system(kind, domain, young, in_blocks)
     return Problem(case, False, spread, {"clamped": (case.bcs, 0)})
+
+
+def blocks_of_fields(draw):
+    return tangent(draw, True)
+
+
+def fields(case, size):
+    """The field of each of so many owned rows."""
+    if isinstance(case.a, ufl.Form):
+        return tangents.fields_of(space_of(case), size)
+    dofmaps = [load.arguments()[0].ufl_function_space().dofmap for load in case.L]
+    sizes = [dofmap.index_map.size_local * dofmap.index_map_bs for dofmap in dofmaps]
+    return np.repeat(np.arange(len(sizes)), sizes)
 
 
 def mass(case):

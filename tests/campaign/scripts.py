@@ -11,15 +11,29 @@ from .problems import mass
 
 
 class Stock:
+    keywords = ()
+
     def __init__(self, case, chosen):
         self._problem = problem = compatibility.LinearProblem(
-            case.a, case.L, petsc_options_prefix=prefix(), petsc_options=chosen
+            case.a,
+            case.L,
+            petsc_options_prefix=prefix(),
+            petsc_options=chosen,
+            **dict(self.keywords),
         )
         self.ksp, self.b, self.x, self.bcs = problem.solver, problem.b, problem.x, []
 
     def solve(self):
         self._problem.bcs = self.bcs
         self._problem.solve()
+
+
+class Blocks(Stock):
+    keywords = (("kind", "mpi"),)
+
+
+class Nest(Stock):
+    keywords = (("kind", "nest"),)
 
 
 class OwnKSP:

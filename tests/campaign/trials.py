@@ -3,6 +3,7 @@
 import random
 import warnings
 
+import compatibility
 import numpy as np
 import tangents
 from petsc4py import PETSc
@@ -14,7 +15,6 @@ from support import (
     noise,
     options,
     release_hand_built,
-    space_of,
 )
 
 import dolfinx_bddc
@@ -35,6 +35,8 @@ OPTIONS = {
 }
 SCRIPTS = ["Stock", "Stock", "OwnKSP", "NewMatrices", "Sum", "OwnSNES"]
 SCRIPTS += ["ZeroRowsColumns", "ZeroRows"]
+RARE = {8: "scalar"} | ({3: "blocks_of_fields"} if compatibility.TAKES_PREFIX else {})
+"""The matrices of the seeds that end in these digits."""
 STEPS = ["few_values", "few_values", "all_values", "new_supports", "new_load", "adjoint", "fail"]
 
 
@@ -61,8 +63,11 @@ class Trial:
 
     def _build(self):
         draw = self._draw
-        self._problem = problem = getattr(problems, draw("matrix", ["definite", "tangent"]))(draw)
-        kind, methods = draw("script", SCRIPTS), ["preonly", "preonly", "gmres"]
+        rare = RARE.get(self._seed % 10)
+        matrix = draw("matrix", [rare] if rare else ["definite", "tangent"])
+        self._problem = problem = getattr(problems, matrix)(draw)
+        kind = draw("script", ["Blocks", "Nest"] if matrix == "blocks_of_fields" else SCRIPTS)
+        methods = ["preonly", "preonly", "gmres"]
         if problem.is_definite and kind != "ZeroRows":
             methods = ["preonly", "cg"]
         elif not problem.is_definite and "kind=in other units" not in draw.made:
@@ -74,7 +79,7 @@ class Trial:
         sizes = [4, 20, 60, 200][not problem.is_definite :]
         self._options = options(subdomain_size=draw("subdomain_size", sizes), **extra)
         self._script = getattr(scripts, kind)(problem.case, self._options)
-        labels = problems.subdomains(draw, space_of(problem.case).mesh)
+        labels = problems.subdomains(draw, problem.case.young.function_space.mesh)
         if labels and kind != "Sum":
             dolfinx_bddc.attach(self._script.ksp, problem.case.a, subdomains=labels)
 
@@ -187,7 +192,7 @@ class Trial:
 
     def _check(self, is_transposed=False):
         ksp, b, x = self._script.ksp, self._script.b, self._script.x
-        fields = tangents.fields_of(space_of(self._problem.case), x.local_size)
+        fields = problems.fields(self._problem.case, x.local_size)
         errors, floor = tangents.errors_by_field(ksp.getOperators()[0], b, x, fields, is_transposed)
         tolerance = 1e-8 if self._method == "preonly" else 1e-6
         assert (errors <= tolerance + 100 * floor).all(), f"Errors {errors}, LU's {floor}"
