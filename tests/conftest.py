@@ -3,6 +3,7 @@
 from mpi4py import MPI
 
 import gc
+import itertools
 import os
 import sys
 import time
@@ -46,24 +47,36 @@ def pytest_collection_modifyitems(items):
     if MPI.COMM_WORLD.size > 1:
         items[:] = [item for item in items if not item.get_closest_marker("serial")]
     items[:] = items[:: int(os.environ.get("BDDC_EVERY", 1))]
+    items.sort(key=lambda item: item.path.name == "test_ranks.py")  # It needs both cores.
 
 
 def pytest_collection_finish(session):
-    """Tests that compile the kernels anew run on the second core, beside the others."""
-    slow = [item for item in session.items if item.get_closest_marker("compiles")]
-    if len(session.items) > len(slow) and not session.config.option.collectonly:
-        for item in slow:
-            command = "-m", "pytest", "-q", "-p", "no:cacheprovider", item.nodeid
-            item.obj = _waiting_for(
-                _second_core.submit(support.output_of, *command, ranks=0, timeout=900)
-            )
+    """A second core takes the tests that compile anew, and then the project's files from behind."""
+    own = [item for item in session.items if item.path.parent.name == "project"]
+    if (
+        len(own) == len(session.items)
+        or MPI.COMM_WORLD.size > 1
+        or session.config.option.collectonly
+    ):
+        return
+    groups = [[item] for item in own if item.get_closest_marker("compiles")]
+    rest = [item for item in own if [item] not in groups and item.path.name != "test_ranks.py"]
+    groups += [list(items) for _, items in itertools.groupby(rest, lambda item: item.path)][::-1]
+    for group in groups:
+        command = "-m", "pytest", "-q", "-p", "no:cacheprovider", *(item.nodeid for item in group)
+        future = _second_core.submit(support.output_of, *command, ranks=0, timeout=900)
+        for item in group:
+            item.obj = _unless_begun(future, item.obj)
 
 
-def _waiting_for(future):
-    def wait(**fixtures):
-        future.result()
+def _unless_begun(future, test):
+    def run(**fixtures):
+        if future.cancel():
+            test(**fixtures)
+        else:
+            future.result()
 
-    return wait
+    return run
 
 
 def pytest_sessionfinish():

@@ -2,9 +2,11 @@
 
 import ctypes
 import functools
+import itertools
 import mmap
 import sys
 import threading
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -22,17 +24,25 @@ _libc = functools.cache(lambda: ctypes.CDLL(None))
 
 
 class Arena:
-    """Ragged rows that are made, and made again, in any order.
+    """Ragged rows that are made, and made again, in any order, in one or more layers.
 
-    Row `i` is `values[starts[i]:][:sizes[i]]`. Room that is never used costs no memory.
-    `padded` is `values` with a margin on either side, and holds nothing that is not finite.
+    Row `i` of a layer is `layer[starts[i]:][:sizes[i]]`. Room that is never used costs no memory.
+    `padded` has the layers with a margin on either side, and holds nothing that is not finite.
     Threads may add rows at the same time. Only `put` may exceed the room.
     """
 
-    def __init__(self, rows: int, room: Count, dtype: DTypeLike = float, margin: int = 0) -> None:
+    def __init__(
+        self, rows: int, room: Count, dtypes: Sequence[DTypeLike] = (float,), margin: int = 0
+    ) -> None:
         self.starts, self.sizes = np.zeros((2, rows), np.int64)
         self._margin, self._end, self._lock = margin, 0, threading.RLock()
-        self._allocate(_SLACK * room, np.empty(0, dtype))
+        self._allocate(int(_SLACK * room), [np.empty(0, dtype) for dtype in dtypes])
+
+    @property
+    def values(self) -> NDArray:
+        """The only layer."""
+        (layer,) = self.layers
+        return layer
 
     def forget(self, is_dropped: Flags) -> None:
         """Drop some rows, and reclaim their places if making them again would waste much."""
@@ -43,30 +53,32 @@ class Arena:
         elif self._end + dropped > _SLACK * (self.sizes.sum() + dropped):
             self._compact()
 
-    def reserve(self, rows: Ints, sizes: Ints) -> NDArray:
-        """Give some rows new places, one after the other, and return the room there."""
+    def reserve(self, rows: Ints, sizes: Ints) -> list[NDArray]:
+        """Give some rows new places, one after the other, and return each layer's room there."""
         offsets = offsets_of(sizes)
         with self._lock:
             start, self._end = self._end, self._end + offsets[-1]
-        assert start + offsets[-1] <= len(self.values)
+        assert start + offsets[-1] <= len(self.layers[0])
         self.starts[rows], self.sizes[rows] = start + offsets[:-1], sizes
-        return claim(self.values[start:][: offsets[-1]])
+        return [claim(layer[start:][: offsets[-1]]) for layer in self.layers]
 
-    def put(self, rows: Ints, sizes: Ints, values: NDArray) -> None:
+    def put(self, rows: Ints, sizes: Ints, *layers: NDArray) -> None:
         with self._lock:
-            if (end := self._end + sizes.sum()) > len(self.values):
-                self._allocate(2 * end, self.values[: self._end])
-            room = self.reserve(rows, sizes)
-            room[:] = values[: len(room)]
+            if (end := int(self._end + sizes.sum())) > len(self.layers[0]):
+                self._allocate(2 * end, [layer[: self._end] for layer in self.layers])
+            for room, values in zip(self.reserve(rows, sizes), layers, strict=True):
+                room[:] = values[: len(room)]
 
     @property
     def nbytes(self) -> int:
-        return int(self.sizes.sum()) * self.values.itemsize
+        return int(self.sizes.sum()) * sum(layer.itemsize for layer in self.layers)
 
-    def _allocate(self, room: float | Count, used: NDArray) -> None:
-        padded = zeros(int(room) + 2 * self._margin, used.dtype)
-        padded[self._margin :][: len(used)] = used
-        self.padded, self.values = padded, padded[self._margin :][: int(room)]
+    def _allocate(self, room: int, used: list[NDArray]) -> None:
+        padded = [zeros(room + 2 * self._margin, old.dtype) for old in used]
+        layers = [whole[self._margin :][:room] for whole in padded]
+        for layer, old in zip(layers, used, strict=True):
+            layer[: len(old)] = old
+        self.padded, self.layers = padded, layers
 
     def _compact(self) -> None:
         """In place, a run of neighbouring rows at a time."""
@@ -74,10 +86,9 @@ class Arena:
         rows = rows[np.argsort(self.starts[rows])]
         old, new = self.starts[rows], offsets_of(self.sizes[rows])
         firsts = np.flatnonzero(np.diff(old - new[:-1], prepend=-1))
-        for first, stop in zip(firsts, [*firsts[1:], len(rows)], strict=True):
-            self.values[new[first] : new[stop]] = self.values[old[first] :][
-                : new[stop] - new[first]
-            ]
+        for first, stop in itertools.pairwise([*firsts, len(rows)]):
+            for layer in self.layers:
+                layer[new[first] : new[stop]] = layer[old[first] :][: new[stop] - new[first]]
         self.starts[rows], self._end = new[:-1], new[-1]
 
 

@@ -99,7 +99,7 @@ class Constraints:
         counts[globs] = self.counts[globs]
         self.counts[globs] = interface.sum_by_glob(counts)[globs]
         theirs = globs[~interface.is_owned[globs]]
-        self.rows.reserve(theirs, self._row_sizes(theirs))[:] = 0
+        self.rows.reserve(theirs, self._row_sizes(theirs))[0].fill(0)
         sizes[globs] = self.rows.sizes[globs]
         interface.sum_rows(self.rows.values, self.rows.starts, sizes)
 

@@ -41,8 +41,8 @@ class _Stored(NamedTuple):
 
     factor: Blocks
     spans: np.ndarray
-    places: Arena
     couplings: Arena
+    """Their places and their values."""
 
 
 class Interiors:
@@ -60,8 +60,7 @@ class Interiors:
             _Stored(
                 Blocks.of(plan.factor_offsets[-1], factoring.is_single and not topology.has_rows),
                 np.zeros((len(fronts), 2), np.int32),
-                Arena(count, room, np.uint32),
-                Arena(count, room),
+                Arena(count, room, (np.uint32, float)),
             )
             for _ in range(factoring.halves)
         ]
@@ -83,17 +82,16 @@ class Interiors:
 
     def forget(self, subdomains: Flags) -> None:
         for half in self.halves:
-            half.places.forget(subdomains)
             half.couplings.forget(subdomains)
 
     def _solve(self, vectors: sweeps.Vectors, sense: Sense) -> None:
         plan, lower, upper = self.topology.plan, self.halves[sense.lower], self.halves[sense.upper]
         factors = lower.factor, self.signs if sense.has_signs else _NO_SIGNS, upper.factor
-        _, spans, places, values = lower if len(vectors.forces) else upper
-        coupling = Coupling(spans, places.values, values.values)
+        _, spans, stored = lower if len(vectors.forces) else upper
+        coupling = Coupling(spans, *stored.layers)
         self.threads.map(
             lambda part, work: sweeps.solve_groups(
-                plan, *factors, coupling, values.starts, vectors, part, work
+                plan, *factors, coupling, stored.starts, vectors, part, work
             ),
             np.arange(len(self.smallest_pivots)),
             plan.factor_offsets[-1],
@@ -102,7 +100,7 @@ class Interiors:
 
     @property
     def nbytes(self) -> int:
-        return sum(h.factor.nbytes + h.places.nbytes + h.couplings.nbytes for h in self.halves)
+        return sum(h.factor.nbytes + h.couplings.nbytes for h in self.halves)
 
 
 class Elimination:
@@ -165,8 +163,8 @@ class Elimination:
         if outcome == multifrontal.FOREIGN_ENTRY:
             raise mismatch_error("where the matrix couples unknowns that share no cell")
         for stored, half in zip(self._interiors.halves, halves, strict=True):
-            stored.places.put(subdomains, np.diff(half.coupling_offsets), half.coupling.places)
-            stored.couplings.put(subdomains, np.diff(half.coupling_offsets), half.coupling.values)
+            _, places, values = half.coupling
+            stored.couplings.put(subdomains, np.diff(half.coupling_offsets), places, values)
 
     def discard_cells(self, start: int, stop: int) -> None:
         """Those of a range of subdomains, if no later one needs them."""

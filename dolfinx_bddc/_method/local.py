@@ -80,14 +80,14 @@ class LocalProblems:
         self._interface, self._constraints, self._threads = interface, constraints, threads
         self._sizes = np.diff(interface.layout.torn_offsets)
         self._entries, count = triangle(self._sizes).sum(), len(self._sizes)
-        dtype, halves = precision(factoring.is_single), range(factoring.halves)
-        self._blocks = [Arena(count, self._entries, dtype, MARGIN) for _ in halves]
+        dtypes = [precision(factoring.is_single)] * factoring.halves
+        self._blocks = Arena(count, self._entries, dtypes, MARGIN)
         self.signs = np.ones(len(interface.torn) * bool(factoring.signs), np.float32)
         self._duals = np.zeros(count, np.int64)
         self._order = np.empty(len(interface.torn), np.int32)
         self._bases = Arena(count, (interface.sizes[interface.globs.entries] ** 2).sum())
-        self._coarse = [Arena(count, self._entries) for _ in halves]
-        self._arenas = *self._blocks, self._bases, *self._coarse
+        self._coarse = Arena(count, self._entries, [float] * factoring.halves)
+        self._arenas = self._blocks, self._bases, self._coarse
         self.is_weak = np.zeros(len(interface.torn), bool)
         self._scratch = threads.scratch(lambda: workspace(self._sizes.max(initial=0) + 2 * PADDING))
 
@@ -97,7 +97,7 @@ class LocalProblems:
 
     def room(self) -> int:
         """The size of a workspace."""
-        return room_for(2 + 2 * len(self._blocks), self._sizes.max(initial=0))
+        return room_for(2 + 2 * len(self._blocks.layers), self._sizes.max(initial=0))
 
     def factor(
         self,
@@ -111,10 +111,9 @@ class LocalProblems:
         sizes, coarse_sizes = self._sizes[subdomains], row_sums(offsets, constraints.counts[globs])
         self._duals[subdomains] = sizes - coarse_sizes
         self._bases.reserve(subdomains, row_sums(offsets, constraints.rows.sizes[globs]))
-        for blocks, coarse in zip(self._blocks, self._coarse, strict=True):
-            blocks.reserve(subdomains, factor_sizes(sizes - coarse_sizes, sizes))
-            coarse.reserve(subdomains, triangle(coarse_sizes))
-        stored = (Blocks.over(blocks.padded) for blocks in self._blocks)
+        self._blocks.reserve(subdomains, factor_sizes(sizes - coarse_sizes, sizes))
+        self._coarse.reserve(subdomains, triangle(coarse_sizes))
+        stored = map(Blocks.over, self._blocks.padded)
         halves = tuple(map(_Half, schur, stored, self.coarse_matrices()))
         signing = None if weights is None else Signing(weights, self.signs, np.empty(0, int))
         given = self._interface.layout, constraints.rows.starts, constraints.rows.values
@@ -123,7 +122,7 @@ class LocalProblems:
 
     def coarse_matrices(self) -> tuple[ElementMatrices, ...]:
         """The halves of S_c."""
-        return tuple(ElementMatrices(coarse.starts, coarse.values) for coarse in self._coarse)
+        return tuple(ElementMatrices(self._coarse.starts, half) for half in self._coarse.layers)
 
     def begin_correction(self, torn: Floats, sense: Sense) -> Floats:
         """Do half of the substructure correction in place, and return the coarse residual."""
@@ -142,13 +141,13 @@ class LocalProblems:
         return sum(arena.nbytes for arena in self._arenas)
 
     def _factors(self) -> _Factors:
-        stored = self._blocks[0].starts, self._bases.starts, self._bases.values
+        stored = self._blocks.starts, self._bases.starts, self._bases.values
         return _Factors(self._constraints.counts, self._duals, self._order, *stored)
 
     def _each_subdomain(
         self, sweep: Callable[..., None], half: int, torn: Floats, coarse: Floats
     ) -> None:
-        given = self._interface.layout, self._factors(), Blocks.over(self._blocks[half].padded)
+        given = self._interface.layout, self._factors(), Blocks.over(self._blocks.padded[half])
         starts = offsets_of(self._sizes - self._duals)
         self._threads.map(
             lambda part, work: sweep(*given, part, torn, coarse, starts, work),

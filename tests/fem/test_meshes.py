@@ -114,7 +114,11 @@ def test_prisms(degree):
     [("hexahedron", 3, 4), ("hexahedron", 2, 5), ("tetrahedron", 2, 5), ("quadrilateral", 12, 5)],
 )
 def test_high_degrees_get_subdomains_of_even_size(cell, n, degree):
-    problem = solves(square(n, cell, degree=degree))
+    case = square(n, cell, degree=degree)
+    if cell == "hexahedron":  # Its elasticity would take DOLFINx ten times as long to assemble.
+        v, u = case.a.arguments()
+        case = case._replace(a=ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx(degree=2 * degree))
+    problem = solves(case)
     subdomain = dolfinx_bddc.cell_functions(problem.solver)[0]
     owned = subdomain.x.array[: subdomain.x.index_map.size_local].astype(int)
     cells = np.bincount(np.concatenate(COMM.allgather(owned)))

@@ -11,5 +11,7 @@ def test_everything_on_several_ranks(ranks, every):
     """Three ranks on two cores are slow, so they take only every seventh test."""
     quietly = "-q", "--tb=short", "--capture=sys", "-p", "no:cacheprovider"
     fewer = {"BDDC_EVERY": every, "BDDC_EXAMPLES": "15"}
-    output = output_of("-m", "pytest", *quietly, ranks=ranks, timeout=600, **fewer)
+    output = output_of(
+        "-m", "pytest", *quietly, ranks=ranks, timeout=600, is_crowded=False, **fewer
+    )
     assert " passed" in output

@@ -86,4 +86,4 @@ for n, cell in ((13, "triangle"), (5, "tetrahedron")):
 tangents.solves_each_field(gallery.skew(gallery.unstructured(6)), subdomain_size=60, levels=1)
 print("done")
 """
-    assert output_of("-c", script, ranks=2, NUMBA_BOUNDSCHECK="1", NUMBA_OPT="1").count("done") == 2
+    assert output_of("-c", script, ranks=2, NUMBA_BOUNDSCHECK="1", NUMBA_OPT="0").count("done") == 2

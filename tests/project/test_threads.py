@@ -28,13 +28,13 @@ def test_the_ranks_share_the_cores(ranks, limit):
 
 
 @pytest.mark.usefixtures("as_if_large")
-@pytest.mark.parametrize(("name", "n"), [("irregular", 48), ("rods", 10)])
+@pytest.mark.parametrize(("name", "n"), [("irregular", 48), ("rods", 10), ("skew", 40)])
 def test_the_bits_do_not_depend_on_the_thread_count(name, n):
-    case, answers = gallery.PROBLEMS[name](n), []
+    case, answers = (gallery.PROBLEMS | gallery.SADDLES)[name](n), []
     moduli = case.young.x.array.copy()
     for threads in (1, 2, 5):
         case.young.x.array[:] = moduli
-        problem = linear(case, threads=threads, subdomain_size=60, levels=1)
+        problem = linear(case, threads=threads, subdomain_size=60, levels=1, ksp_type="preonly")
         problem.solve()
         case.young.x.array[:40] *= 30
         answers.append(problem.solve().x.array.copy())
