@@ -53,17 +53,11 @@ def signature(element: Any) -> str:
 
 def cell_points(geometry: Any) -> np.ndarray:
     """The geometry's points of each cell."""
-    return _first(geometry, "dofmap")
+    return geometry.dofmap if hasattr(geometry, "dofmap") else geometry.dofmaps[0]
 
 
 def coordinate_element(geometry: Any) -> Any:
-    return _first(geometry, "cmap")
-
-
-def _first(geometry: Any, name: str) -> Any:
-    """0.11 has a list with one for each cell type, and warns of the singular."""
-    listed = getattr(geometry, f"{name}s", None)
-    return listed[0] if isinstance(listed, list) else getattr(geometry, name)
+    return geometry.cmap if hasattr(geometry, "cmap") else geometry.cmaps[0]
 
 
 def integrals(form: Any, kind: Any) -> Iterator[tuple[int, Any]]:

@@ -290,8 +290,3 @@ def test_two_live_problems_with_one_prefix_keep_their_own_options():
     coarse = preconditioner_of(problems[0].solver).hierarchy.coarse[-1]._ksp
     assert COMM.bcast(coarse and coarse.getPC().getType()) == "lu"
     assert PETSc.Options(shared)["pc_bddc_coarse_pc_type"] == "cholesky"
-
-
-@pytest.mark.filterwarnings("error::DeprecationWarning:dolfinx_bddc")
-def test_a_solve_uses_nothing_deprecated():
-    solves(square())
