@@ -101,12 +101,12 @@ def _packed(table: Ints) -> list[Ints]:
     """As few columns as hold the same, in the same order."""
     keys, span = [np.zeros(len(table), np.int64)], 1
     for column in table.T if len(table) else ():
-        low = int(column.min())
-        width = int(column.max()) - low + 1
+        shifted = column.astype(np.int64) - column.min()
+        width = int(shifted.max()) + 1
         if span * width < 2**63:
-            keys[-1], span = keys[-1] * width + (column - np.int64(low)), span * width
+            keys[-1], span = keys[-1] * width + shifted, span * width
         else:
-            keys, span = [*keys, column - np.int64(low)], width
+            keys, span = [*keys, shifted], width
     return keys
 
 

@@ -73,8 +73,9 @@ class Probe:
         self._space, self.diagonal = space, diagonal
         self.objection: Objection | None = None
         self._weights = self._x = np.empty(len(diagonal))
+        seed = space.comm.rank
         matrix.threads.map_spans(
-            lambda span, _: fill_scaled_noise(space.comm.rank, magnitudes, span, self._x),
+            lambda span, _: fill_scaled_noise(seed, magnitudes, span, self._x),
             len(diagonal),
             4 * len(diagonal),
         )

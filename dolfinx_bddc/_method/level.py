@@ -112,8 +112,9 @@ class Level:
                 if stand_ins:
                     loose, firm = stand_ins.of(schur, wave.eliminated, workspaces[thread])
                 is_indefinite[turn] = energies.record(loose, firm, wave.eliminated, thread)
-            choose(wave.chosen, thread)
-            factor(wave.factored, thread)
+            for step, items in ((choose, wave.chosen), (factor, wave.factored)):
+                if len(items):
+                    step(items, thread)
 
         threads, (_, globs, subdomains, *_) = team.threads, plan.last
         with collectively(interface.comm):
