@@ -67,6 +67,7 @@ def test_two_ranks_compile_everything_ahead_for_any_install_of_the_same_code(tmp
     first, second = read_only_copy(tmp_path / "first"), read_only_copy(tmp_path / "second")
     files = set(first.rglob("*"))
     cache = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
+    cache["NUMBA_OPT"] = "0"  # Which kernels there are does not depend on it.
     ahead = launch("-m", "dolfinx_bddc", ranks=2, cwd=first.parent, **cache)
     assert ahead.returncode == 0, ahead.stderr
     assert ahead.stderr.count("compiling") == 1
