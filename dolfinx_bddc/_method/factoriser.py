@@ -87,7 +87,7 @@ class Factoriser:
             if not self.factors.outgrow_breakdown(held):
                 return False
         self._refuse_free_motions(held)
-        if singularity.softest_energy(self._space, self.factors, held) > singularity.FIRM:
+        if singularity.softest_mode(self._space, self.factors, held).energy > singularity.FIRM:
             return True
         raise precision_error()
 
@@ -134,13 +134,14 @@ class Factoriser:
         """Refuse a singular matrix. Return False if a mode turns out to have negative energy."""
         if not singularity.may_be_singular(self.factors, held.fields):
             return True
-        energy = singularity.softest_energy(self._space, self.factors, held)
+        softest = singularity.softest_mode(self._space, self.factors, held)
+        energy = softest.energy
         if np.isnan(energy):
             raise BDDCError("The coarse solver failed. Check the pc_bddc_coarse_ options.")
-        if self.factors.factoring.is_single and energy < singularity.HIDDEN_BY_SINGLES:
+        if self.factors.factoring.is_single and softest.may_be_hidden_by_singles:
             self._may_round = False
             self._update_factors(held, None)
-            energy = singularity.softest_energy(self._space, self.factors, held)
+            energy = singularity.softest_mode(self._space, self.factors, held).energy
         is_suspect = not energy > motions.SUSPECT
         if is_suspect and not self._refuse_free_motions(held) and self.factors.factoring.signs:
             motions.refuse_singular(self._space, held, self.factors.solve)

@@ -3,6 +3,8 @@
 A mode's energy is xᵀ A x / xᵀ diag(σ) x, with the magnitudes σ, and does not depend on units.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._core.elements import Fields
@@ -11,8 +13,8 @@ from .factors import Factors
 from .motions import SUSPECT, Held
 from .problem import Space
 
-HIDDEN_BY_SINGLES = 1e-13
-"""Rounding a mode to single precision gives it a tenth of this."""
+_HIDDEN_BY_SINGLES = 1e-13
+"""Rounding a mode to single precision usually gives it a tenth of this."""
 FIRM = 1e-12
 """A mode with more owes little of it to a diagonal that was raised against rounding."""
 _SOFT = 1e-10
@@ -20,8 +22,19 @@ _SOFT = 1e-10
 _MOST_STEPS = 300
 
 
+class Softest(NamedTuple):
+    energy: float
+    as_factored: float
+    """The size of its energy in the preconditioner, which rounding the mode does not raise."""
+
+    @property
+    def may_be_hidden_by_singles(self) -> bool:
+        is_at_odds = self.as_factored < min(self.energy / 100, _HIDDEN_BY_SINGLES)
+        return self.energy < _HIDDEN_BY_SINGLES or is_at_odds
+
+
 def may_be_singular(factors: Factors, fields: Fields) -> bool:
-    """A cheap screen for `softest_energy`, with wide margins: tiny pivots, or a soft interface."""
+    """A cheap screen for `softest_mode`, with wide margins: tiny pivots, or a soft interface."""
     level, sizes = factors.hierarchy.levels[0], fields.magnitudes
     interface, is_free = level.interface, level.topology.elements.is_free[: len(sizes)]
     weights = interface.sum(interface.restrict(sizes))
@@ -36,19 +49,19 @@ def may_be_singular(factors: Factors, fields: Fields) -> bool:
     return tiny > 0 or not (abs(energy) if fields.signs else energy) >= _SOFT * weight
 
 
-def softest_energy(space: Space, factors: Factors, held: Held) -> float:
+def softest_mode(space: Space, factors: Factors, held: Held) -> Softest:
     """About the least energy of a mode, by inverse iteration. With signs, the least in size."""
     sizes = held.fields.magnitudes
     x = y = space.random() / np.sqrt(sizes)
     for _ in range(2):
-        x = factors.solve(sizes * x)
+        x = factors.solve(load := sizes * x)
         y = x if held.system.is_symmetric else factors.solve(sizes * y, True)
         sums = [(y * held.multiply(x)).sum(), (x * x * sizes).sum(), (y * y * sizes).sum()]
-        work, *weights = total(space.comm, np.array(sums))
+        work, *weights, supplied = total(space.comm, np.array([*sums, (y * load).sum()]))
         energy = (abs(work) if held.fields.signs else work) / np.sqrt(weights).prod()
         if not SUSPECT < energy < 100 * SUSPECT:
             break  # A second step would not change the verdict.
-    return energy
+    return Softest(energy, abs(supplied) / np.sqrt(weights).prod())
 
 
 def is_definite(factors: Factors, held: Held) -> bool:

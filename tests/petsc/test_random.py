@@ -3,10 +3,10 @@
 import pytest
 from campaign.trials import Trial
 
-ONCE_FAILED = 559, 667, 1340, 3795, 4737, 4922, 11276
+ONCE_FAILED = 559, 667, 1340, 3795, 4737, 4922, 11276, 2829
 """A tiny diagonal; signs in a definite matrix; a breakdown by rounding alone, and one by a free
 motion; a free motion that single precision hides; the rounding in a lone stiff bar; a small
-field in a definite matrix."""
+field in a definite matrix; a free motion that single precision gives much energy."""
 
 
 @pytest.mark.parametrize("seed", [*range(30), *ONCE_FAILED])
