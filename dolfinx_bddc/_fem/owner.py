@@ -1,6 +1,5 @@
 """Finding the DOLFINx problem that a preconditioner belongs to, from the calls that led to it."""
 
-import re
 import sys
 import weakref
 from collections.abc import Iterator, Sequence
@@ -10,9 +9,6 @@ from typing import Any
 import dolfinx.fem.petsc
 from dolfinx.fem.petsc import LinearProblem, NonlinearProblem
 from petsc4py import PETSc
-
-_PARTS = re.compile(r"(fieldsplit_\w*|mg_\w*|sub_(\d+_)?|(ksp|redundant|telescope|coarse)_)$")
-"""How PETSc's preconditioners end the prefixes of their own solvers."""
 
 
 def _running_in(file: str) -> Iterator[dict[str, Any]]:
@@ -39,25 +35,6 @@ def running_newton_solver() -> dict[str, Any] | None:
     if module is None or calling_problems():
         return None
     return next(_running_in(module.__file__ or ""), None)
-
-
-def is_inside_snes(pc: PETSc.PC) -> bool:
-    """Whether the preconditioner serves a `SNES`, which marks the `DM` that it hands down."""
-    dm = pc.getDM()
-    is_marked = bool(dm) and dm.query("DMSNES") is not None
-    innermost = calling_problems()[:1]
-    return is_marked or any(isinstance(found(), NonlinearProblem) for found in innermost)
-
-
-def is_nested(ksp: PETSc.KSP) -> bool:
-    """Whether a solver is a part of another that is not a `SNES`. Each indents its parts."""
-    return ksp.getTabLevel() > is_inside_snes(ksp.getPC())
-
-
-def is_inside_preconditioner(pc: PETSc.PC, ksp: PETSc.KSP | None) -> bool:
-    """Whether it is a part of a `fieldsplit`, of multigrid, or the like."""
-    prefix, is_part = pc.getOptionsPrefix() or "", (ksp or pc).getTabLevel() > is_inside_snes(pc)
-    return "fieldsplit_" in prefix or (is_part and _PARTS.search(prefix) is not None)
 
 
 def form_of(matrix: PETSc.Mat, problems: Sequence[Any]) -> Any:

@@ -13,12 +13,19 @@ from .._core.ranks import anywhere, collectively, private_comm, require_agreemen
 from .._fem import owner, versions
 from .._fem.space import Space
 from .._report.summary import describe
-from . import messages, surroundings
+from . import messages
 from .driver import Driver
 from .interrupts import interrupts
 from .options import Options, watches_iterates
 from .search import Explanation, Search
 from .solves import Solve
+from .surroundings import (
+    has_krylov_method,
+    is_all_preonly,
+    is_inside_preconditioner,
+    is_inside_snes,
+    is_nested,
+)
 
 ATTACHMENT, BOUNDED_DRIVER = "dolfinx_bddc", "dolfinx_bddc driver"
 """Kept on the PC itself, since `setFromOptions` replaces the context. A solver with bounds calls
@@ -73,7 +80,7 @@ class BDDC:
                 self._set_up(pc, needs_definite)
             self._is_whole_solver = ksp.getType() == "preonly" and self._may_iterate(pc, ksp)
             is_solve = self._is_whole_solver or ksp.getType() != "preonly"
-            if not (is_solve or self._has_looked_around):
+            if not is_solve:
                 self._warn_if_uncorrected(pc)
             self._solve = self._new_solve(pc, b if is_solve else None)
         except BaseException as error:
@@ -110,11 +117,10 @@ class BDDC:
         """`matSolve` under `preonly` comes here with no `preSolve`, so it has to be assumed."""
         if self._is_due:
             self._set_up(pc, False)
-        is_whole = (
-            not self._is_solving
-            and self._may_iterate(pc)
-            and not surroundings.has_krylov_method(pc)
-        )
+        may_iterate = self._may_iterate(pc)
+        is_whole = may_iterate and not (self._is_solving or has_krylov_method(pc))
+        if not (may_iterate or self._is_solving):
+            self._warn_if_uncorrected(pc)
         load, result = pc.getOperators()[1].createVecs()
         try:
             for loads, results in zip(x.getDenseArray(True).T, y.getDenseArray().T, strict=True):
@@ -148,7 +154,7 @@ class BDDC:
         ksp.setOperators(*ksp.getOperators())
         libpetsc.undo_diagonal_scaling(ksp)
         # In a SNES, the next Python code is a callback during which the solution is locked.
-        return interrupts.release(not owner.is_nested(ksp), at_once=owner.is_inside_snes(pc))
+        return interrupts.release(not is_nested(ksp), at_once=is_inside_snes(pc))
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if viewer.getType() == PETSc.Viewer.Type.ASCII:
@@ -252,20 +258,22 @@ class BDDC:
     def _may_iterate(self, pc: PETSc.PC, ksp: PETSc.KSP | None = None) -> bool:
         """Whether to solve under `preonly`."""
         is_wanted = self._driver is not None and self._driver.preconditioner.settings.solve
-        return not owner.is_inside_preconditioner(pc, ksp) if is_wanted is None else is_wanted
+        return not is_inside_preconditioner(pc, ksp) if is_wanted is None else is_wanted
 
     def _warn_if_uncorrected(self, pc: PETSc.PC) -> None:
         """With LU in its parts, a `fieldsplit` or the like may have been an exact solver."""
-        if self._driver and self._driver.preconditioner.settings.solve is None:
-            self._has_looked_around = True
-            if surroundings.is_all_preonly(pc):
-                warnings.warn(
-                    "Inside another preconditioner, BDDC under `preonly` is one application, and "
-                    "no Krylov method around it corrects its error. To solve as LU does, set "
-                    f"{pc.getOptionsPrefix()}pc_bddc_solve to true. False silences this.",
-                    RuntimeWarning,
-                    stacklevel=3,
-                )
+        if self._has_looked_around or self._driver is None:
+            return
+        self._has_looked_around = True
+        is_default = self._driver.preconditioner.settings.solve is None
+        if is_default and is_all_preonly(pc) and not has_krylov_method(pc):
+            warnings.warn(
+                "Inside another preconditioner, BDDC under `preonly` is one application, and "
+                "no Krylov method around it corrects its error. To solve as LU does, set "
+                f"{pc.getOptionsPrefix()}pc_bddc_solve to true. False silences this.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
 
     def _new_solve(self, pc: PETSc.PC, load: PETSc.Vec | None) -> Solve | None:
         """Given a load, it must be one that can be solved for."""

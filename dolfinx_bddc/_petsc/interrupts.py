@@ -14,8 +14,8 @@ from typing import Any
 from petsc4py import PETSc
 
 from .._core import libpetsc
-from .._fem.owner import is_nested
 from .calls import Call, runs_our_code
+from .surroundings import is_nested
 
 
 class _Reminder:

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from .._core.errors import BDDCError, NumericalError
 from .._fem import owner
 from .calls import Call
+from .surroundings import is_inside_snes
 
 _WARNED = "dolfinx_bddc has warned"
 
@@ -33,7 +34,7 @@ def _warn_instead(error: BDDCError, pc: PETSc.PC) -> bool:
         if _WARNED in running:
             return True
         running[_WARNED] = True
-    elif not owner.is_inside_snes(pc):
+    elif not is_inside_snes(pc):
         return False
     _warn_within(Call.into_petsc(), str(error))
     return True

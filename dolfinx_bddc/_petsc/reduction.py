@@ -11,11 +11,11 @@ from .._core.arrays import Floats
 from .._core.errors import BDDCError
 from .._core.libpetsc import borrow, has_own_convergence_test
 from .._core.ranks import total
-from .._fem.owner import is_inside_preconditioner, is_nested
 from .._fem.space import Space
 from .._method.preconditioner import Preconditioner
 from .._method.schur import InterfaceSystem, ReducedSystem
 from .matrix import RowProducts
+from .surroundings import is_inside_preconditioner, is_nested
 
 
 def can_reduce(

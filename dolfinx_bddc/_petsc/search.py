@@ -23,6 +23,7 @@ from .._fem.fitting import Pool
 from .._fem.forms import Spaces, Term
 from .matrix import lend
 from .subsets import SOLVERS, Bounds, Subset, split_rows
+from .surroundings import is_inside_snes
 
 
 class Attachment(NamedTuple):
@@ -67,7 +68,7 @@ class Search:
         self._items: list[Any] | None = None
         if anywhere(comm, not (bounds and bounds.is_current)):
             solvers = [problem.solver for problem in problems if hasattr(problem, "solver")]
-            may_be_hidden = is_first and (pc.getTabLevel() > 0 or owner.is_inside_snes(pc))
+            may_be_hidden = is_first and (pc.getTabLevel() > 0 or is_inside_snes(pc))
             bounds = Bounds.of(pc, solvers or (self._live() if may_be_hidden else ()))
         self.bounds = bounds
 

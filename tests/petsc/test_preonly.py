@@ -94,17 +94,8 @@ def test_one_application_within_another_preconditioner(outer, inner):
         np.testing.assert_allclose(y.array_r, x.array_r, atol=1e-12)
 
 
-@pytest.mark.parametrize(
-    ("outer", "solve", "warnings", "is_solved"),
-    [
-        ("preonly", None, 1, False),
-        ("preonly", False, 0, False),
-        ("preonly", True, 0, True),
-        ("gmres", None, 0, True),
-    ],
-)
-def test_block_substitution_by_a_fieldsplit(outer, solve, warnings, is_solved, recwarn):
-    """With LU in its blocks, it solves a triangular system."""
+def block_substitution(outer, solve=None):
+    """With LU in its blocks, this fieldsplit solves its triangular system."""
     scalar = basix.ufl.element("P", "triangle", 1)
     elements = [scalar, basix.ufl.blocked_element(scalar, (2,))]
     space = fem.functionspace(gallery.unit_box(24, "triangle"), basix.ufl.mixed_element(elements))
@@ -120,11 +111,65 @@ def test_block_substitution_by_a_fieldsplit(outer, solve, warnings, is_solved, r
     rows = np.arange(*x.owner_range, dtype=PETSc.IntType)
     hand_built_objects.extend(sets := [PETSc.IS().createGeneral(rows[fields == f]) for f in (0, 1)])
     ksp.getPC().setFieldSplitIS(*zip("Tu", sets, strict=True))
+    return ksp, b, x, fields, a
+
+
+def count_of(warnings):
+    return sum("one application" in str(warning.message) for warning in warnings)
+
+
+def solve_for_columns(ksp, loads):
+    sizes = ksp.getOperators()[0].sizes[0], (None, loads.shape[1])
+    both = [PETSc.Mat().createDense(sizes, comm=COMM).setUp() for _ in range(2)]
+    with destroying(*both) as (given, results):
+        given.getDenseArray()[:] = loads
+        given.assemble()
+        ksp.matSolve(given, results)
+        return results.getDenseArray().copy()
+
+
+@pytest.mark.parametrize("is_mat_solve", [False, True])
+@pytest.mark.parametrize(
+    ("outer", "solve", "warnings", "is_solved"),
+    [
+        ("preonly", None, 2, False),
+        ("preonly", False, 0, False),
+        ("preonly", True, 0, True),
+        ("gmres", None, 0, True),
+    ],
+)
+def test_block_substitution(outer, solve, warnings, is_solved, is_mat_solve, recwarn):
+    ksp, b, x, fields, _form = block_substitution(outer, solve)
     for _ in range(2):
-        ksp.solve(b, x)
+        if is_mat_solve:
+            x.array_w[:] = solve_for_columns(ksp, b.array_r[:, None])[:, 0]
+        else:
+            ksp.solve(b, x)
     errors = tangents.errors_by_field(ksp.getOperators()[0], b, x, fields)[0]
     assert (errors < 1e-8).all() if is_solved else (errors > 1e-5).all()
-    assert sum("one application" in str(w.message) for w in recwarn) == 2 * warnings
+    assert count_of(recwarn) == warnings
+
+
+@pytest.mark.parametrize(
+    ("outer", "other", "shares_prefix", "warnings"),
+    [
+        ("preonly", ("gmres", "bjacobi"), False, 2),
+        ("preonly", ("gmres", "fieldsplit"), False, 2),
+        ("preonly", ("gmres", "fieldsplit"), True, 2),
+        ("gmres", ("preonly", "fieldsplit"), False, 0),
+        ("gmres", ("preonly", "bjacobi"), True, 0),
+    ],
+)
+def test_another_solver_neither_hides_nor_causes_the_warning(
+    outer, other, shares_prefix, warnings, recwarn
+):
+    ksp, b, x, _, _form = block_substitution(outer)
+    hand_built_objects.append(unrelated := PETSc.KSP().create(COMM))
+    unrelated.setOptionsPrefix(ksp.prefix if shares_prefix else None)
+    unrelated.setType(other[0])
+    unrelated.getPC().setType(other[1])
+    ksp.solve(b, x)
+    assert count_of(recwarn) == warnings
 
 
 @pytest.mark.parametrize("name", ["elasticity", "taylor-hood"])
@@ -171,14 +216,10 @@ def test_a_lagged_set_up_still_solves_the_present_matrix():
 @pytest.mark.parametrize("method", ["preonly", "cg"])
 def test_several_loads_at_once(method):
     ksp, b, x = hand_built(square(), ksp_type=method, ksp_rtol=1e-10, **SMALL)
-    both = [PETSc.Mat().createDense([b.sizes, (None, 2)], comm=COMM).setUp() for _ in range(2)]
-    with destroying(*both) as (loads, results):
-        loads.getDenseArray()[:] = np.outer(b.array_r, [1, -2])
-        loads.assemble()
-        ksp.matSolve(loads, results)
-        for factor, column in zip([1, -2], results.getDenseArray().T, strict=True):
-            x.array_w[:] = column / factor
-            assert error_of(ksp, b, x) < 1e-9
+    results = solve_for_columns(ksp, np.outer(b.array_r, [1, -2]))
+    for factor, column in zip([1, -2], results.T, strict=True):
+        x.array_w[:] = column / factor
+        assert error_of(ksp, b, x) < 1e-9
 
 
 def test_a_solve_that_cannot_get_there_fails():
