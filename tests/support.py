@@ -1,4 +1,4 @@
-"""Stock problems, and the independent truths that the tests hold them to."""
+"""Stock problems, and the ways to build and run their solvers."""
 
 from mpi4py import MPI
 
@@ -17,6 +17,7 @@ import gallery
 import numpy as np
 import pytest
 import ufl
+from direct import assert_solved
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from petsc4py import PETSc
@@ -29,9 +30,7 @@ ROOT = Path(__file__).parents[1]
 BDDC = {"ksp_type": "cg", "pc_type": "python", "pc_python_type": "dolfinx_bddc.BDDC"}
 IN_PLACE_OF_LU = BDDC | {"ksp_type": "preonly"}
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-ROOM = 400
-"""Extra workspace in percent. With its default, parallel MUMPS now and then runs out."""
-DIRECT["mat_mumps_icntl_14"] = ROOM
+DIRECT["mat_mumps_icntl_14"] = 400  # With less workspace, parallel MUMPS now and then runs out.
 _recent = collections.deque(maxlen=4)
 """A problem takes its solver with it when it goes."""
 hand_built_objects = []
@@ -72,33 +71,6 @@ def destroying(*objects):
     yield objects
     for petsc_object in objects:
         petsc_object.destroy()
-
-
-def error_against_direct(matrix, b, x):
-    """The relative error of `x`, and the change that refining the direct solution still makes."""
-    ksp = PETSc.KSP().create(matrix.comm)
-    with destroying(ksp, x.duplicate(), x.duplicate(), x.duplicate()) as (_, exact, r, change):
-        ksp.setOperators(matrix)
-        ksp.setType("preonly")
-        ksp.getPC().setType("cholesky")
-        ksp.getPC().setFactorSolverType("mumps")
-        ksp.getPC().setFactorSetUpSolverType()
-        ksp.getPC().getFactorMatrix().setMumpsIcntl(14, ROOM)
-        ksp.solve(b, exact)
-        assert ksp.getConvergedReason() > 0
-        matrix.mult(exact, r)
-        r.aypx(-1, b)
-        ksp.solve(r, change)
-        size = exact.norm() or 1.0
-        exact.axpy(-1, x)
-        return exact.norm() / size, change.norm() / size
-
-
-def assert_solved(ksp, b, x, most=30):
-    assert ksp.getConvergedReason() > 0
-    assert ksp.its <= most
-    error, noise = error_against_direct(ksp.getOperators()[0], b, x)
-    assert error <= 1e-6 + 100 * noise
 
 
 def solves(case, most=30, **extra):
@@ -222,6 +194,12 @@ def assembled(form, bcs=(), diagonal=1.0):
     matrix.assemble()
     hand_built_objects.append(matrix)
     return matrix
+
+
+def held_rows(matrix, bcs):
+    """The owned ones, by local number. DOLFINx 0.9 may list ghosts among those."""
+    dofs = np.concatenate([np.empty(0, np.int32), *(bc.dof_indices()[0] for bc in bcs)])
+    return dofs[dofs < matrix.local_size[0]]
 
 
 def configured(solver, chosen):

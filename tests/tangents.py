@@ -5,11 +5,10 @@ import functools
 import basix.ufl
 import gallery
 import numpy as np
-import scipy.sparse
 import ufl
+from direct import assert_solved
 from dolfinx import fem, mesh
-from petsc4py import PETSc
-from support import COMM, ROOM, destroying, energy_density, linear
+from support import energy_density, linear
 
 
 def bands(contrast):
@@ -160,65 +159,10 @@ def fields_of(space, size):
     return fields[:size]
 
 
-def _exact_residual(matrix, load, x):
-    """In extended precision. In double, refinement stalls at an answer that is not the true one."""
-    offsets, columns, values = matrix.getValuesCSR()
-    shape = len(load), matrix.size[1]
-    rows = scipy.sparse.csr_array((values.astype(np.longdouble), columns, offsets), shape)
-    return load - rows @ np.concatenate(COMM.allgather(x.array_r)).astype(np.longdouble)
-
-
-def errors_by_field(matrix, b, x, fields, is_transposed=False):
-    """The relative errors of `x`, and those that rounding leaves in LU with refinement."""
-    ksp, count = PETSc.KSP().create(COMM), 1 + COMM.allreduce(fields.max(initial=0), max)
-
-    def norms(v):
-        return np.sqrt(COMM.allreduce(np.bincount(fields, v**2, count)))
-
-    own = matrix.convert("aij", PETSc.Mat())
-    own = own.transpose() if is_transposed else own
-    with destroying(ksp, own, *own.createVecs(), own.createVecLeft()) as (_, _, exact, r, change):
-        ksp.setOperators(own)
-        ksp.setType("preonly")
-        ksp.getPC().setType("lu")
-        ksp.getPC().setFactorSolverType("mumps")
-        ksp.getPC().setFactorSetUpSolverType()
-        # Delayed pivots can outgrow any share of MUMPS's estimate, so it also gets 1,000 MB.
-        for control, value in ((14, 10 * ROOM), (23, 1000)):
-            ksp.getPC().getFactorMatrix().setMumpsIcntl(control, value)
-
-        def refined(residual):
-            r.array_w[:] = residual
-            ksp.solve(r, change)
-            assert ksp.reason > 0, f"MUMPS: {ksp.getPC().getFactorMatrix().getMumpsInfog(1)}"
-            exact.axpy(1, change)
-            return exact.array_r.copy()
-
-        for _ in range(3):
-            own.mult(exact, r)
-            by_lu = refined(b.array_r - r.array_r)
-        for _ in range(2):
-            truth = refined(_exact_residual(own, b.array_r, exact))
-    sizes = np.maximum(norms(truth), 1e-300)
-    return norms(x.array_r - truth) / sizes, norms(by_lu - truth) / sizes
-
-
-def assert_close(ksp, b, x, tolerance, fields=None, is_transposed=False):
-    assert ksp.reason > 0, f"Reason {ksp.reason}"
-    fields = np.zeros(x.local_size, int) if fields is None else fields
-    errors, floor = errors_by_field(ksp.getOperators()[0], b, x, fields, is_transposed)
-    assert (errors <= tolerance + 100 * floor).all(), f"Errors {errors}, LU's {floor}"
-
-
-def assert_fields_solved(ksp, b, x, fields, most, is_transposed=False):
-    assert_close(ksp, b, x, 1e-6, fields, is_transposed)
-    assert ksp.its <= most
-
-
 def solves_each_field(case, most=30, **extra):
     """Solve a case or a problem with GMRES."""
     problem = case if hasattr(case, "solver") else linear(case, **{"ksp_type": "gmres"} | extra)
     problem.solve()
     fields = fields_of(problem.u.function_space, problem.x.local_size)
-    assert_fields_solved(problem.solver, problem.b, problem.x, fields, most)
+    assert_solved(problem.solver, problem.b, problem.x, most, fields)
     return problem

@@ -1,11 +1,10 @@
 """The ways in which scripts build a solver. Each has `ksp`, `b`, `x`, `bcs` and `solve`."""
 
 import compatibility
-import numpy as np
 from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
-from support import COMM, assembled, configured, hand_built_objects, prefix, solver_for
+from support import COMM, assembled, configured, hand_built_objects, held_rows, prefix, solver_for
 
 from .problems import mass
 
@@ -82,8 +81,7 @@ class ZeroRowsColumns(OwnKSP):
 
     def _assemble_matrix(self):
         petsc.assemble_matrix(self._matrix, self._a).assemble()
-        rows = [dofs[:owned] for dofs, owned in (bc.dof_indices() for bc in self.bcs)]
-        getattr(self._matrix, self.method)(np.concatenate([np.empty(0, np.int32), *rows]))
+        getattr(self._matrix, self.method)(held_rows(self._matrix, self.bcs))
 
 
 class ZeroRows(ZeroRowsColumns):

@@ -1,9 +1,9 @@
 """New solvers for a definite problem that has just been solved, and that nothing leaves free."""
 
 import numpy as np
+from direct import assert_close
 from petsc4py import PETSc
 from support import COMM, DIRECT, destroying, hand_built_objects, solver_for
-from tangents import assert_close
 
 from . import scripts
 

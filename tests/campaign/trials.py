@@ -5,6 +5,7 @@ import warnings
 
 import compatibility
 import numpy as np
+from direct import assert_close
 from petsc4py import PETSc
 from support import (
     COMM,
@@ -14,7 +15,6 @@ from support import (
     options,
     release_hand_built,
 )
-from tangents import assert_close
 
 import dolfinx_bddc
 

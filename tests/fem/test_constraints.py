@@ -4,9 +4,9 @@ import gallery
 import numpy as np
 import pytest
 import ufl
+from direct import assert_solved
 from dolfinx import fem, mesh
 from support import (
-    assert_solved,
     configured,
     hand_built,
     hand_built_objects,

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 import ufl
 from compatibility import LinearProblem
+from direct import assert_solved
 from dolfinx import fem, mesh
 from support import (
     COMM,
-    assert_solved,
     energy_density,
     hand_built,
     midpoints,

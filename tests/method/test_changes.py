@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import ufl
+from direct import error_of
 from dolfinx import fem
 from support import (
     COMM,
-    error_against_direct,
     hand_built,
     linear,
     noise,
@@ -70,7 +70,7 @@ def test_exact_factors_stay_exact_when_one_row_after_another_gets_a_spring():
         matrix.setValue(row, row, 0.3, addv=True)
         matrix.assemble()
         ksp.getPC().apply(b, x)
-        assert error_against_direct(matrix, b, x)[0] < 1e-5
+        assert error_of(ksp, b, x) < 1e-5
 
 
 def test_a_new_load_costs_no_set_up_and_new_values_keep_the_topology(renewed):

@@ -9,6 +9,7 @@ import pytest
 import tangents
 import ufl
 from compatibility import LinearProblem
+from direct import assert_solved
 from dolfinx import fem
 from petsc4py import PETSc
 from support import (
@@ -34,7 +35,6 @@ from tangents import (
     CELLWISE,
     LINEAR,
     SYSTEMS,
-    assert_fields_solved,
     bands,
     fields_of,
     one_field,
@@ -159,7 +159,7 @@ def test_other_ways_to_solve_and_the_adjoint(extra):
     problem.b.array[:] = np.cos(np.arange(*problem.b.owner_range))
     problem.solver.solveTranspose(problem.b, problem.x)
     fields = fields_of(space_of(case), problem.x.local_size)
-    assert_fields_solved(problem.solver, problem.b, problem.x, fields, 40, is_transposed=True)
+    assert_solved(problem.solver, problem.b, problem.x, 40, fields, is_transposed=True)
 
 
 def test_a_converged_guess_stays_as_it_is_after_an_adjoint_solve():
@@ -334,9 +334,7 @@ def test_the_method_can_change_after_a_refusal(extra, method):
             problem.solve()
         problem.solver.setType("gmres")
         problem.solver.solve(problem.b, problem.x)
-        assert_fields_solved(
-            problem.solver, problem.b, problem.x, np.zeros(problem.x.local_size, int), 30
-        )
+        assert_solved(problem.solver, problem.b, problem.x)
         problem.solver.setType(method)
 
 

@@ -5,10 +5,10 @@ import signal
 import sys
 
 import pytest
+from direct import assert_solved
 from petsc4py import PETSc
 from support import (
     BDDC,
-    assert_solved,
     hand_built,
     linear,
     needs_new_problems,

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import tangents
 import ufl
+from direct import assert_close, error_of, errors_by_field
 from dolfinx import fem
 from petsc4py import PETSc
 from support import (
@@ -16,7 +17,6 @@ from support import (
     configured,
     destroying,
     energy_density,
-    error_against_direct,
     hand_built,
     hand_built_objects,
     linear,
@@ -30,10 +30,6 @@ import dolfinx_bddc
 from dolfinx_bddc._core.libpetsc import unread_options
 
 SMALL = {"subdomain_size": 100}
-
-
-def error_of(ksp, b, x):
-    return error_against_direct(ksp.getOperators()[0], b, x)[0]
 
 
 @pytest.mark.parametrize("rtol", [None, 1e-4])
@@ -59,7 +55,7 @@ def test_each_field(name, is_transposed):
     ksp, b, x = hand_built(case, attach=False, ksp_type="preonly", **SMALL)
     (ksp.solveTranspose if is_transposed else ksp.solve)(b, x)
     fields = tangents.fields_of(space_of(case), x.local_size)
-    tangents.assert_close(ksp, b, x, 1e-8, fields, is_transposed)
+    assert_close(ksp, b, x, 1e-8, fields, is_transposed)
 
 
 def test_one_application_where_it_is_asked_for():
@@ -145,7 +141,7 @@ def test_block_substitution(outer, solve, warnings, is_solved, is_mat_solve, rec
             x.array_w[:] = solve_for_columns(ksp, b.array_r[:, None])[:, 0]
         else:
             ksp.solve(b, x)
-    errors = tangents.errors_by_field(ksp.getOperators()[0], b, x, fields)[0]
+    errors = errors_by_field(ksp.getOperators()[0], b, x, fields)[0]
     assert (errors < 1e-8).all() if is_solved else (errors > 1e-5).all()
     assert count_of(recwarn) == warnings
 
@@ -190,7 +186,7 @@ def test_a_solution_whose_square_is_no_number(name, reduce, stiffness, load):
         assert ksp.reason > 0
         x.scale(stiffness / load)
         fields = tangents.fields_of(space_of(case), x.local_size) * (name != "elasticity")
-        assert (tangents.errors_by_field(plain_matrix, plain_load, x, fields)[0] < 1e-8).all()
+        assert (errors_by_field(plain_matrix, plain_load, x, fields)[0] < 1e-8).all()
 
 
 def test_a_load_that_dies_away_to_nothing():

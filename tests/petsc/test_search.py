@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import tangents
 import ufl
+from direct import assert_solved, errors_by_field
 from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
@@ -16,11 +17,11 @@ from support import (
     DIRECT,
     IN_PLACE_OF_LU,
     assembled,
-    assert_solved,
     configured,
     destroying,
     energy_density,
     hand_built_objects,
+    held_rows,
     needs_new_problems,
     noise,
     options,
@@ -37,10 +38,7 @@ from dolfinx_bddc._fem import live
 def solved(matrix, most=30, **extra):
     ksp, b, x = solver_for(matrix, options(subdomain_size=100, **extra))
     ksp.solve(b, x)
-    if ksp.type == "cg":
-        assert_solved(ksp, b, x, most)
-    else:
-        tangents.assert_fields_solved(ksp, b, x, np.zeros(x.local_size, int), most)
+    assert_solved(ksp, b, x, most)
     assert dolfinx_bddc.report(ksp).iterations <= most
     return ksp, b, x
 
@@ -48,12 +46,6 @@ def solved(matrix, most=30, **extra):
 def mass_of(case):
     v, u = case.a.arguments()
     return ufl.dot(u, v) * ufl.dx
-
-
-def clamped_rows(case):
-    """The owned ones. DOLFINx 0.9 may list ghosts among those."""
-    dofs, dofmap = case.bcs[0].dof_indices()[0], space_of(case).dofmap
-    return dofs[dofs < dofmap.index_map.size_local * dofmap.index_map_bs]
 
 
 @pytest.mark.parametrize("kept", ["compiled", "UFL", "residual"])
@@ -79,7 +71,7 @@ def test_a_sum_of_multiples(factors, method):
     ksp, b, x = solved(matrix, ksp_type=method)
     matrix.axpy(7 * factors[0], assembled(mass, case.bcs, 0.0))  # As a new time step does.
     ksp.solve(b, x)
-    tangents.assert_fields_solved(ksp, b, x, np.zeros(x.local_size, int), 30)
+    assert_solved(ksp, b, x)
 
 
 @pytest.mark.parametrize("step", [1e-2, 1e-5, 1e-7, 1e-12])
@@ -100,7 +92,7 @@ def test_a_diagonal_beside_which_the_cells_are_rounding():
 def test_rounding_in_the_columns_of_clamped_rows():
     case = square()
     matrix, whole = assembled(case.a, case.bcs), assembled(case.a)
-    whole.zeroRowsLocal(clamped_rows(case), 0.0)
+    whole.zeroRowsLocal(held_rows(whole, case.bcs), 0.0)
     matrix.axpy(1e-17, whole)
     solved(matrix)
 
@@ -119,29 +111,28 @@ def test_a_term_that_few_rows_have():
 def test_conditions_that_are_applied_to_the_matrix(way, method):
     case = gallery.fibres(24, 1e3)
     matrix = assembled(case.a)
-    getattr(matrix, way + "Local")(clamped_rows(case), 3.0)
+    getattr(matrix, way + "Local")(held_rows(matrix, case.bcs), 3.0)
     ksp, b, x = solved(matrix, 2, ksp_type=method, adaptive_threshold=1)
     for is_transposed, apply in enumerate((ksp.pc.apply, ksp.pc.applyTranspose)):
         apply(b, x)  # With that threshold it is exact.
-        fields = np.zeros(x.local_size, int)
-        assert tangents.errors_by_field(matrix, b, x, fields, is_transposed)[0] < 1e-8
+        assert errors_by_field(matrix, b, x, None, is_transposed)[0] < 1e-8
     ksp, b, x = solved(matrix, ksp_type=method)
     ksp.solveTranspose(b, x)
-    tangents.assert_fields_solved(ksp, b, x, np.zeros(x.local_size, int), 30, True)
+    assert_solved(ksp, b, x, is_transposed=True)
 
 
 @pytest.mark.parametrize("is_attached", [False, True])
 @pytest.mark.parametrize(("young", "diagonal"), [(1, 1e18), (1, 1e30), (1e-30, 1), (1e30, 1)])
 def test_zeroed_rows_with_a_diagonal_of_any_size(young, diagonal, is_attached):
     case = square(24, young=young)
-    matrix, rows = assembled(case.a), clamped_rows(case)
+    rows = held_rows(matrix := assembled(case.a), case.bcs)
     matrix.zeroRowsLocal(rows, diagonal)
     ksp, b, x = solver_for(matrix, options(ksp_type="gmres", subdomain_size=100))
     b.array_w[:], b.array_w[rows] = 1e-3 * young, diagonal
     if is_attached:
         dolfinx_bddc.attach(ksp, case.a)
     ksp.solve(b, x)
-    tangents.assert_fields_solved(ksp, b, x, np.zeros(x.local_size, int), 30)
+    assert_solved(ksp, b, x)
 
 
 @pytest.mark.parametrize("method", ["cg", "preonly"])
@@ -161,7 +152,7 @@ def test_values_that_a_penalty_gives_to_scattered_rows(penalty, method):
 @pytest.mark.parametrize("shift", [1e8, 1e11, 1e13, 1e15])
 def test_zeroed_rows_in_a_matrix_that_is_nearly_diagonal(shift):
     case = square()
-    (matrix := assembled(case.a)).zeroRowsLocal(clamped_rows(case))
+    (matrix := assembled(case.a)).zeroRowsLocal(held_rows(matrix, case.bcs))
     matrix.shift(shift)
     solved(matrix, ksp_type="gmres")
 
@@ -169,7 +160,7 @@ def test_zeroed_rows_in_a_matrix_that_is_nearly_diagonal(shift):
 @pytest.mark.parametrize("factor", [0.0, 0.5, 0.999])
 def test_a_penalty_hides_no_asymmetry(factor):
     case = square(24)
-    matrix, rows = assembled(case.a), clamped_rows(case)
+    rows = held_rows(matrix := assembled(case.a), case.bcs)
     with destroying(*matrix.createVecs()) as (scales, penalties):
         scales.set(1.0)
         scales.array_w[rows], penalties.array_w[rows] = factor, 1e30
@@ -178,7 +169,7 @@ def test_a_penalty_hides_no_asymmetry(factor):
     ksp, b, x = solver_for(matrix, options(ksp_type="preonly", subdomain_size=100))
     b.array_w[:], b.array_w[rows] = 1e-3, 1e30
     ksp.solve(b, x)
-    tangents.assert_fields_solved(ksp, b, x, np.zeros(x.local_size, int), 30)
+    assert_solved(ksp, b, x)
     with refusal("not symmetric"):
         solved(matrix)
 
@@ -187,9 +178,20 @@ def test_a_penalty_hides_no_asymmetry(factor):
 def test_cg_is_refused_rows_that_were_zeroed_alone(diagonal):
     case = square()
     matrix = assembled(case.a)
-    matrix.zeroRowsLocal(clamped_rows(case), diagonal)
+    matrix.zeroRowsLocal(held_rows(matrix, case.bcs), diagonal)
     with refusal("not symmetric.*zeroed.*gmres"):
         solved(matrix)
+
+
+@pytest.mark.filterwarnings("ignore:overflow")
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_range_of_factors_by_which_a_form_is_found(sign):
+    case = square()
+    (matrix := assembled(case.a, case.bcs)).scale(10.0 ** (145 * sign))
+    solved(matrix, ksp_type="preonly")
+    matrix.scale(10.0 ** (25 * sign))
+    with refusal("No live form explains"):
+        solved(matrix, ksp_type="preonly")
 
 
 def test_diagonal_scaling():
@@ -298,7 +300,7 @@ def test_the_splits_of_a_mixed_element(cell):
         hand_built_objects.append(rows := PETSc.IS().createGeneral(rows, COMM))
         ksp.getPC().setFieldSplitIS((name, rows))
     ksp.solve(b, x)
-    tangents.assert_fields_solved(ksp, b, x, fields, 30)
+    assert_solved(ksp, b, x, fields=fields)
 
 
 @pytest.mark.parametrize("target", [0.0, 9.0])

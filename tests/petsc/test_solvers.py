@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import ufl
 from compatibility import TAKES_PREFIX, LinearProblem
+from direct import assert_solved
 from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
@@ -15,7 +16,6 @@ from support import (
     BDDC,
     COMM,
     DIRECT,
-    assert_solved,
     blocks,
     hand_built,
     linear,

@@ -6,13 +6,13 @@ import warnings
 
 import numpy as np
 import pytest
+from direct import assert_solved
 from dolfinx import fem
 from matplotlib.figure import Figure
 from petsc4py import PETSc
 from support import (
     COMM,
     ROOT,
-    assert_solved,
     blocks,
     hand_built,
     linear,

@@ -4,16 +4,18 @@ import ast
 import re
 
 import pytest
+from direct import error_of
 from dolfinx.fem.petsc import LinearProblem
 from petsc4py import PETSc
 from support import (
     COMM,
     IN_PLACE_OF_LU,
     ROOT,
-    error_against_direct,
+    assembled,
     hand_built,
     linear,
     needs_new_problems,
+    solver_for,
     square,
 )
 
@@ -22,6 +24,7 @@ from dolfinx_bddc._petsc.options import OPTIONS
 
 pytestmark = pytest.mark.serial
 MANUAL = (ROOT / "docs/options.md").read_text()
+ERRORS = (ROOT / "docs/errors.md").read_text()
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SNIPPETS = [
     pytest.param(code, id=page.stem)
@@ -60,12 +63,29 @@ def test_each_snippet_solves(snippet):
         (names["ksp"], b, x) if "ksp" in names else (problem.solver, problem.b, problem.x)
     )
     assert dolfinx_bddc.report(solver).iterations > 1
-    assert error_against_direct(solver.getOperators()[0], load, solution)[0] < 1e-4
+    assert error_of(solver, load, solution) < 1e-4
 
 
 def test_the_readmes_two_options():
     line = re.search(r"```text\n(.*?)\n```", (ROOT / "README.md").read_text())[1]
     assert {"ksp_type": "preonly"} | ast.literal_eval(f"{{{line}}}") == IN_PLACE_OF_LU
+
+
+@pytest.mark.parametrize(
+    ("slip", "chosen"),
+    [
+        ("`pc_python_type` is missing", {"pc_type": "python"}),
+        ("`pc_type` is `bddc`", {"pc_type": "bddc"}),
+        ("calls `getFactorMatrix`", IN_PLACE_OF_LU),
+    ],
+)
+def test_the_codes_of_petscs_own_errors(slip, chosen):
+    case = square(8)
+    ksp, b, x = solver_for(assembled(case.a, case.bcs), chosen)
+    with pytest.raises(PETSc.Error) as raised:
+        ksp.solve(b, x)
+        ksp.pc.getFactorMatrix()
+    assert re.search(rf"^\| {raised.value.ierr} \|.*{slip}", ERRORS, re.MULTILINE)
 
 
 def test_links_lead_to_files():
