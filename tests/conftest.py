@@ -10,6 +10,7 @@ import time
 import pytest
 import support
 from hypothesis import HealthCheck, Phase, settings
+from threadpoolctl import threadpool_limits
 
 # All ranks must draw the same examples, so a failure on one must not start shrinking there alone.
 settings.register_profile(
@@ -23,6 +24,9 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 pytest_plugins = ["second_core"]
+threadpool_limits(1, "blas")  # Its threads would wait for a core that other tests are using.
+# Hundreds of forms are compiled for a few cells each, which the options there do in half the time.
+os.environ["XDG_CONFIG_HOME"] = str(support.ROOT / "tests/config")
 
 
 @pytest.fixture(autouse=True)
