@@ -29,6 +29,11 @@ def calling_problems() -> list[weakref.ref]:
     return [weakref.ref(p) for p in owners if isinstance(p, LinearProblem | NonlinearProblem)]
 
 
+def is_caller_nonlinear() -> bool:
+    """Whether the innermost problem that is solving is a `NonlinearProblem`."""
+    return any(isinstance(found(), NonlinearProblem) for found in calling_problems()[:1])
+
+
 def running_newton_solver() -> dict[str, Any] | None:
     """The locals of `NewtonSolver.solve`, if that is what called PETSc."""
     module = sys.modules.get("dolfinx.nls.petsc")

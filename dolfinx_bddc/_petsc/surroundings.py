@@ -2,7 +2,6 @@
 
 import re
 
-from dolfinx.fem.petsc import NonlinearProblem
 from petsc4py import PETSc
 
 from .._core.ranks import anywhere, private_comm
@@ -23,8 +22,7 @@ def is_inside_snes(pc: PETSc.PC) -> bool:
     """Whether the preconditioner serves a `SNES`, which marks the `DM` that it hands down."""
     dm = pc.getDM()
     is_marked = bool(dm) and dm.query("DMSNES") is not None
-    innermost = owner.calling_problems()[:1]
-    return is_marked or any(isinstance(found(), NonlinearProblem) for found in innermost)
+    return is_marked or owner.is_caller_nonlinear()
 
 
 def is_nested(ksp: PETSc.KSP) -> bool:
