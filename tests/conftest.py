@@ -10,6 +10,7 @@ import time
 import pytest
 import support
 from hypothesis import HealthCheck, Phase, settings
+from petsc4py import PETSc
 from threadpoolctl import threadpool_limits
 
 # All ranks must draw the same examples, so a failure on one must not start shrinking there alone.
@@ -57,3 +58,8 @@ def pytest_runtest_logreport(report):
         print(f"\n{report.nodeid}\n{report.longrepr}", file=sys.__stderr__, flush=True)
         time.sleep(1)  # Or mpiexec drops the report.
         MPI.COMM_WORLD.Abort(1)
+
+
+def pytest_sessionfinish():
+    """Or PETSc buries the summary under the unused options of every solve that was refused."""
+    PETSc.Options().clear()
