@@ -62,4 +62,4 @@ def pytest_runtest_logreport(report):
 
 def pytest_sessionfinish():
     """Or PETSc buries the summary under the unused options of every solve that was refused."""
-    PETSc.Options().clear()
+    PETSc.Options()["options_left"] = False

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from support import COMM
+from support import COMM, RELEASE
 
 CAN_BRANCH = "max_facet_to_cell_links" in inspect.signature(mesh.create_mesh).parameters
-PRISM_DEGREES = (1, 2) if compatibility.TAKES_PREFIX else (1,)
+PRISM_DEGREES = (1, 2) if RELEASE >= (0, 11) else (1,)
 """DOLFINx itself fails on higher ones."""
 needs_branching = pytest.mark.skipif(not CAN_BRANCH, reason="DOLFINx has no branching meshes")
 

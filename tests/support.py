@@ -13,6 +13,7 @@ import weakref
 from pathlib import Path
 
 import compatibility
+import dolfinx
 import gallery
 import numpy as np
 import pytest
@@ -26,6 +27,7 @@ import dolfinx_bddc
 from dolfinx_bddc._api import driver_of
 
 COMM = MPI.COMM_WORLD
+RELEASE = tuple(map(int, dolfinx.__version__.split(".")[:2]))
 ROOT = Path(__file__).parents[1]
 BDDC = {"ksp_type": "cg", "pc_type": "python", "pc_python_type": "dolfinx_bddc.BDDC"}
 IN_PLACE_OF_LU = BDDC | {"ksp_type": "preonly"}

@@ -15,6 +15,7 @@ from petsc4py import PETSc
 from support import (
     COMM,
     DIRECT,
+    RELEASE,
     blocks,
     dense,
     destroying,
@@ -248,7 +249,7 @@ def test_block_matrices_and_nests(kind, pressure, first):
 
 
 def real(shape=()):
-    if not hasattr(basix.ufl, "real_element"):
+    if RELEASE < (0, 11):
         pytest.skip("This DOLFINx has no Real spaces.")
     return basix.ufl.real_element("triangle", shape)
 
