@@ -266,7 +266,10 @@ def dense(apply, like):
 
 
 def launch(*arguments, ranks=1, timeout=300, cwd=ROOT, **environment):
-    """Run Python under mpiexec, away from this process's own MPI, or with no ranks on its own."""
+    """Run Python under mpiexec, away from this process's own MPI, or with no ranks on its own.
+
+    An empty variable is unset, since LLVM's OpenMP aborts on an empty `OMP_NUM_THREADS`.
+    """
     beside_python = Path(sys.executable).with_name("mpiexec")
     launcher = str(beside_python) if beside_python.exists() else "mpiexec"
     paths = [str(ROOT), str(ROOT / "demos"), str(ROOT / "tests"), os.environ.get("PYTHONPATH")]
@@ -279,7 +282,7 @@ def launch(*arguments, ranks=1, timeout=300, cwd=ROOT, **environment):
     return subprocess.run(
         [*[launcher, "-n", str(ranks)] * bool(ranks), sys.executable, *map(str, arguments)],
         cwd=cwd,
-        env=os.environ | environment,
+        env={name: value for name, value in (os.environ | environment).items() if value},
         capture_output=True,
         text=True,
         timeout=timeout + 10,
