@@ -9,6 +9,8 @@ from petsc4py import PETSc
 COMM = MPI.COMM_WORLD
 _ROOMS = [100 * 8**k for k in range(6)]
 """Extra workspace in percent. Delayed pivots can outgrow MUMPS's estimate many times over."""
+_SAMPLES = 8
+"""LU's error is random from step to step of its refinement. One may be a hundredth of the next."""
 
 
 def _exact_residual(matrix, load, x):
@@ -36,7 +38,7 @@ def _factored(matrix):
 
 
 def _solutions(matrix, b, is_transposed):
-    """The best that LU gets in double precision, and the true one."""
+    """Several of the best that LU gets in double precision, and the true one."""
     own = matrix.convert("aij", PETSc.Mat())
     ksp = _factored(own.transpose() if is_transposed else own)
     x, r, change = *own.createVecs(), own.createVecLeft()
@@ -48,18 +50,19 @@ def _solutions(matrix, b, is_transposed):
         x.axpy(1, change)
         return x.array_r.copy()
 
-    for _ in range(3):
+    by_lu = []
+    for _ in range(2 + _SAMPLES):
         own.mult(x, r)
-        by_lu = refined(b.array_r - r.array_r)
+        by_lu.append(refined(b.array_r - r.array_r))
     for _ in range(2):
         truth = refined(_exact_residual(own, b.array_r, x))
     for part in (ksp, own, x, r, change):
         part.destroy()
-    return by_lu, truth
+    return by_lu[-_SAMPLES:], truth
 
 
 def errors_by_field(matrix, b, x, fields=None, is_transposed=False):
-    """The relative errors of `x`, and those that rounding leaves in LU with refinement."""
+    """The relative errors of `x`, and the mean of those that rounding leaves in LU with refinement."""
     fields = np.zeros(x.local_size, int) if fields is None else fields
     count = 1 + COMM.allreduce(fields.max(initial=0), max)
 
@@ -68,7 +71,8 @@ def errors_by_field(matrix, b, x, fields=None, is_transposed=False):
 
     by_lu, truth = _solutions(matrix, b, is_transposed)
     sizes = np.maximum(norms(truth), 1e-300)
-    return norms(x.array_r - truth) / sizes, norms(by_lu - truth) / sizes
+    floor = np.mean([norms(sample - truth) for sample in by_lu], axis=0)
+    return norms(x.array_r - truth) / sizes, floor / sizes
 
 
 def error_of(ksp, b, x):
@@ -78,7 +82,7 @@ def error_of(ksp, b, x):
 def assert_close(ksp, b, x, tolerance, fields=None, is_transposed=False):
     assert ksp.reason > 0, f"Reason {ksp.reason}"
     errors, floor = errors_by_field(ksp.getOperators()[0], b, x, fields, is_transposed)
-    assert (errors <= tolerance + 100 * floor).all(), f"Errors {errors}, LU's {floor}"
+    assert (errors <= tolerance + 30 * floor).all(), f"Errors {errors}, LU's {floor}"
 
 
 def assert_solved(ksp, b, x, most=30, fields=None, is_transposed=False):
