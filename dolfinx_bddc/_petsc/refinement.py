@@ -19,6 +19,8 @@ _RESTART = 100
 """PETSc allocates the directions only as they are needed."""
 _UNKNOWN = 0.1
 """A field with more error than this may well be zero."""
+_THOROUGH = 1e-4
+"""A correction that gained little is followed by one with this fraction of the tolerance."""
 _LEAST_SIZE = 1e-297
 """Near underflow, numbers have too few digits for a relative error."""
 SAFE_TO_SQUARE = 1e-100, 1e100
@@ -60,7 +62,7 @@ class Refinement:
     @np.errstate(all="ignore")
     def reach(self, rtol: float, most: int, is_exact: bool) -> bool:
         """Return whether the tolerance is met, or the floor that rounding sets."""
-        last, last_size = np.inf, 0.0
+        last, last_size, was_thorough = np.inf, 0.0, False
         while True:
             r = self._b - self._multiply(self.x)
             z = self._precondition(r)
@@ -84,15 +86,16 @@ class Refinement:
                 and (wrong < (300 if is_stuck else 3) * self._noise())[is_large].all()
             ):
                 return True
-            if is_stuck:
+            # GMRES may have met its tolerance on z, and left the error that the second step shows.
+            is_thorough = is_stuck and not was_thorough and worst <= _UNKNOWN and self.steps < most
+            if is_stuck and not is_thorough:
                 return bool(
                     worst < 100 * rtol or (overall <= rtol and (errors[is_large] > _UNKNOWN).all())
                 )
             self._scale = np.where(sizes < np.inf, sizes, sizes.min())[self._fields]
-            self._correct(
-                z, max(rtol / worst, 1e-4 if worst > _UNKNOWN else 1e-10), most - self.steps
-            )
-            last, last_size = worst, size
+            aim = rtol / worst * (_THOROUGH if is_thorough else 1.0)
+            self._correct(z, max(aim, 1e-4 if worst > _UNKNOWN else 1e-10), most - self.steps)
+            last, last_size, was_thorough = worst, size, is_thorough
 
     def is_better_than_nothing(self) -> bool:
         """Factors of an earlier matrix miss that this one is singular, and x may then be huge."""

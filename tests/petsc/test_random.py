@@ -11,10 +11,12 @@ ONCE_FAILED = {
     3232: "zeroed rows whose diagonal dwarfs their columns",
     3795: "a breakdown by a free motion",
     3960: "entries that are rounding beside the diagonal",
+    4261: "an error that a loose correction leaves",
     4737: "a free motion that single precision hides",
     4922: "the rounding in a lone stiff bar",
     6400: "rounding in the column of a row that is all zeros",
     11276: "a small field in a definite matrix",
+    15294: "a step of LU that is right by chance",
 }
 
 
