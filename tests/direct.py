@@ -62,7 +62,7 @@ def _solutions(matrix, b, is_transposed):
 
 
 def errors_by_field(matrix, b, x, fields=None, is_transposed=False):
-    """The relative errors of `x`, and the mean of those that rounding leaves in LU with refinement."""
+    """The relative errors of `x`, and the mean that rounding leaves in LU with refinement."""
     fields = np.zeros(x.local_size, int) if fields is None else fields
     count = 1 + COMM.allreduce(fields.max(initial=0), max)
 

@@ -95,7 +95,7 @@ class Refinement:
             self._scale = np.where(sizes < np.inf, sizes, sizes.min())[self._fields]
             aim = rtol / worst * (_THOROUGH if is_thorough else 1.0)
             self._correct(z, max(aim, 1e-4 if worst > _UNKNOWN else 1e-10), most - self.steps)
-            last, last_size, was_thorough = worst, size, is_thorough
+            last, last_size, was_thorough = worst, size, bool(is_thorough)
 
     def is_better_than_nothing(self) -> bool:
         """Factors of an earlier matrix miss that this one is singular, and x may then be huge."""

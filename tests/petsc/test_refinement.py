@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from direct import error_of
+from petsc4py import PETSc
 from support import COMM, destroying, hand_built, square
 
 from dolfinx_bddc._petsc.refinement import Refinement
@@ -24,3 +25,21 @@ def test_from_zero_and_from_noise_that_dwarfs_the_answer(size):
         assert task.reach(1e-10, 1000, True)
     x.array_w[:] = task.x
     assert error_of(ksp, b, x) < 1e-9
+
+
+@pytest.mark.parametrize("leak", [1e2, 1e4])
+def test_a_loose_correction_that_makes_the_error_grow_is_not_the_last(leak):
+    """As with a nudged pivot, the preconditioner leaks one field's residual into the other."""
+
+    def precondition(r):
+        return (r.reshape(-1, 2) @ [[1, leak], [0, 1]]).ravel()
+
+    identity = PETSc.Mat().createAIJ([(2, None)] * 2, nnz=1, comm=COMM)
+    identity.assemble()
+    identity.shift(1.0)
+    with destroying(identity, *identity.createVecs()) as (_, x, b):
+        b.set(1.0)
+        x.array_w[:] = 1 + 1e-9, 1
+        with Refinement(identity, False, precondition, np.arange(2), b, x) as task:
+            assert task.reach(1e-10, 1000, False)
+    assert abs(task.x - 1).max() < 3e-10
