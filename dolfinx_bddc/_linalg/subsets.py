@@ -17,7 +17,6 @@ from .pointers import (
     emit_address,
     emit_after,
     emit_call,
-    emit_read,
     instruction,
 )
 from .simd import HAS_MASKS, LANES, LANES_TYPE, VECTOR, ZEROS, emit_store, load_whole, store_whole
@@ -38,14 +37,15 @@ def _places(builder: Any, bits: Any) -> list[Any]:
 
 def _expand(builder: Any, pointer: Any, bits: Any) -> Any:
     mask = builder.bitcast(builder.trunc(bits, _BITS), _MASK)
+    address = emit_address(builder, pointer, builder.ctpop(bits))
     if HAS_MASKS:
-        address = emit_address(builder, pointer, builder.ctpop(bits))
         return emit_call(
             builder, f"llvm.masked.expandload.v{LANES}f64", VECTOR, address, mask, ZEROS
         )
     vector = ZEROS  # LLVM's own stand-in would branch on each bit.
     for i, place in enumerate(_places(builder, bits)):
-        vector = builder.insert_element(vector, emit_read(builder, pointer, place), INT(i))
+        # A lane that is not kept may read the next entry, which is padding after the last.
+        vector = builder.insert_element(vector, builder.load(builder.gep(address, [place])), INT(i))
     return builder.select(mask, vector, ZEROS)
 
 
