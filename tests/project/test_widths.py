@@ -20,6 +20,8 @@ def run_as(processor, cache):
         "NUMBA_CPU_NAME": processor,
         "NUMBA_CPU_FEATURES": ",".join(f"+{feature}" for feature in PROCESSORS[processor]),
         "NUMBA_CACHE_DIR": str(cache),
+        # One of them is checked, since narrow vectors read other entries than wide ones.
+        "NUMBA_BOUNDSCHECK": str(int(processor == "generic")),
         "OPENBLAS_NUM_THREADS": "1",
         "PYTHONPATH": os.pathsep.join(filter(None, paths)),
     }
