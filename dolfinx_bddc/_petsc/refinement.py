@@ -62,13 +62,15 @@ class Refinement:
     @np.errstate(all="ignore")
     def reach(self, rtol: float, most: int, is_exact: bool) -> bool:
         """Return whether the tolerance is met, or the floor that rounding sets."""
-        last, last_size, was_thorough = np.inf, 0.0, False
+        last, last_size, was_thorough, ever_thorough = np.inf, 0.0, False, False
         while True:
             r = self._b - self._multiply(self.x)
             z = self._precondition(r)
             # A nudged pivot turns a small error in the displacement into a large one in z's
             # pressure, which GMRES cancels with a wrong pressure. A second step shows that.
-            error = z if is_exact else z + self._precondition(r - self._multiply(z))
+            # With exact factors it shows what a loose correction left, but also magnifies rounding.
+            is_trusted = is_exact and (ever_thorough or not self.steps)
+            error = z if is_trusted else z + self._precondition(r - self._multiply(z))
             wrong, whole = self._norms(error), self._norms(self.x)
             sizes = np.where(wrong + whole > 0, np.maximum(wrong, whole), np.inf)
             sizes, size = np.maximum(sizes, _LEAST_SIZE), np.hypot.reduce(whole)
@@ -96,6 +98,7 @@ class Refinement:
             aim = rtol / worst * (_THOROUGH if is_thorough else 1.0)
             self._correct(z, max(aim, 1e-4 if worst > _UNKNOWN else 1e-10), most - self.steps)
             last, last_size, was_thorough = worst, size, bool(is_thorough)
+            ever_thorough |= was_thorough
 
     def is_better_than_nothing(self) -> bool:
         """Factors of an earlier matrix miss that this one is singular, and x may then be huge."""

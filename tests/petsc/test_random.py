@@ -5,8 +5,10 @@ from campaign.trials import Trial
 
 ONCE_FAILED = {
     559: "a tiny diagonal",
+    263: "rounding that a second step magnifies",
     667: "signs in a definite matrix",
     1340: "a breakdown by rounding alone",
+    1855: "an error that one step hides",
     2829: "a free motion that single precision gives much energy",
     3232: "zeroed rows whose diagonal dwarfs their columns",
     3795: "a breakdown by a free motion",

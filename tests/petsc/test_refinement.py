@@ -27,19 +27,26 @@ def test_from_zero_and_from_noise_that_dwarfs_the_answer(size):
     assert error_of(ksp, b, x) < 1e-9
 
 
-@pytest.mark.parametrize("leak", [1e2, 1e4])
-def test_a_loose_correction_that_makes_the_error_grow_is_not_the_last(leak):
-    """As with a nudged pivot, the preconditioner leaks one field's residual into the other."""
-
-    def precondition(r):
-        return (r.reshape(-1, 2) @ [[1, leak], [0, 1]]).ravel()
-
+def error_after_refining(inverse, error, is_exact):
+    """Each rank has two fields of one unknown, the identity, and `inverse` to precondition it."""
     identity = PETSc.Mat().createAIJ([(2, None)] * 2, nnz=1, comm=COMM)
     identity.assemble()
     identity.shift(1.0)
     with destroying(identity, *identity.createVecs()) as (_, x, b):
         b.set(1.0)
-        x.array_w[:] = 1 + 1e-9, 1
-        with Refinement(identity, False, precondition, np.arange(2), b, x) as task:
-            assert task.reach(1e-10, 1000, False)
-    assert abs(task.x - 1).max() < 3e-10
+        x.array_w[:] = np.add(1, error)
+        with Refinement(identity, False, lambda r: inverse @ r, np.arange(2), b, x) as task:
+            assert task.reach(1e-10, 1000, is_exact)
+    return abs(task.x - 1).max()
+
+
+@pytest.mark.parametrize("leak", [1e2, 1e4])
+def test_a_loose_correction_that_makes_the_error_grow_is_not_the_last(leak):
+    """As with a nudged pivot, the preconditioner leaks one field's residual into the other."""
+    assert error_after_refining(np.array([[1, 0], [leak, 1]]), [1e-9, 0], False) < 3e-10
+
+
+def test_what_a_loose_correction_hides_from_one_step_is_corrected():
+    """One step of GMRES leaves z a thousand times smaller, and the error half as large."""
+    inverse = np.array([[1, 500], [1e-3, 1]])
+    assert error_after_refining(inverse, np.linalg.solve(inverse, [1e-8, 0]), True) < 3e-10
