@@ -1,5 +1,6 @@
 """Ascending subsets of a vector's entries, given by a bit for each: eight to a byte."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from llvmlite import ir
@@ -27,12 +28,13 @@ _BITS = ir.IntType(LANES)
 _MASK = ir.VectorType(ir.IntType(1), LANES)
 
 
-def _places(builder: Any, bits: Any) -> list[Any]:
-    """For each lane, how many of the lower ones are set."""
-    places = [LONG(0)]
-    for i in range(LANES - 1):
-        places.append(builder.add(places[-1], builder.and_(builder.lshr(bits, LONG(i)), LONG(1))))
-    return places
+def _lanes(builder: Any, bits: Any) -> Iterator[tuple[Any, Any, Any]]:
+    """Each lane, whether it is set, and how many of the lower ones are."""
+    place = LONG(0)
+    for i in range(LANES):
+        is_set = builder.trunc(builder.lshr(bits, LONG(i)), ir.IntType(1))
+        yield INT(i), is_set, place
+        place = builder.add(place, builder.zext(is_set, LONG))
 
 
 def _expand(builder: Any, pointer: Any, bits: Any) -> Any:
@@ -42,10 +44,13 @@ def _expand(builder: Any, pointer: Any, bits: Any) -> Any:
         return emit_call(
             builder, f"llvm.masked.expandload.v{LANES}f64", VECTOR, address, mask, ZEROS
         )
-    vector = ZEROS  # LLVM's own stand-in would branch on each bit.
-    for i, place in enumerate(_places(builder, bits)):
-        # A lane that is not kept may read the next entry, which is padding after the last.
-        vector = builder.insert_element(vector, builder.load(builder.gep(address, [place])), INT(i))
+    # LLVM's own stand-in would branch on each bit. Here a dropped lane reads the first entry.
+    unused = cgutils.alloca_once_value(builder, VECTOR.element(0))
+    address = builder.select(builder.icmp_unsigned("!=", bits, LONG(0)), address, unused)
+    vector = ZEROS
+    for lane, is_set, place in _lanes(builder, bits):
+        entry = builder.load(builder.gep(address, [builder.select(is_set, place, LONG(0))]))
+        vector = builder.insert_element(vector, entry, lane)
     return builder.select(mask, vector, ZEROS)
 
 
@@ -58,13 +63,12 @@ def _compress(builder: Any, vector: Any, bits: Any, pointer: Any) -> None:
         emit_store(builder, packed, pointer, builder.ctpop(bits))
         return
     unused = cgutils.alloca_once(builder, VECTOR.element)
-    for i, place in enumerate(_places(builder, bits)):
-        is_set = builder.trunc(builder.lshr(bits, LONG(i)), ir.IntType(1))
+    for lane, is_set, place in _lanes(builder, bits):
         address = emit_address(
             builder, emit_after(builder, pointer, place), builder.zext(is_set, LONG)
         )
         builder.store(
-            builder.extract_element(vector, INT(i)), builder.select(is_set, address, unused)
+            builder.extract_element(vector, lane), builder.select(is_set, address, unused)
         )
 
 
