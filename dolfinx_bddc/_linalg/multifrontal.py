@@ -12,20 +12,18 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.arrays import Flags, Floats, Indices, Ints, row_sums
-from .._core.matrices import Csr, ElementMatrices, Rows
+from .._core.matrices import ElementMatrices, Rows
 from .blocks import Blocks, store_factor
 from .dense import clear_upper, eliminate
+from .filling import FIRST, FOREIGN, GONE, add_elements, add_rim, copy_coupling, place_rows
 from .fronts import Mesh, Plan
 from .jit import inline, kernel, routine, view
-from .pointers import Pointer, after, prefetch
+from .pointers import Pointer, after
 from .signed import GROWTH, Signing, eliminate_signed
 from .subsets import add_to_submatrix, contains
-from .symmetric import assign, packed, row, trailing, upper
+from .symmetric import assign, packed, trailing, upper
 from .views import at, block, take
 
-_FOREIGN, _GONE, _FIRST = range(3)
-"""A dof's place in the front in hand: none; none since it is eliminated, or is clamped and has at
-most rounding in its column; or this plus its index."""
 DONE, NOT_DEFINITE, FOREIGN_ENTRY = range(3)
 
 
@@ -85,7 +83,7 @@ class Scratch(NamedTuple):
         borders = plan.fronts["border"]
         largest = max((plan.fronts["pivots"] + borders).max(initial=0), element_size)
         places = np.zeros(len(is_free) + 1, np.int32)
-        places[np.flatnonzero(~is_free)] = _GONE
+        places[np.flatnonzero(~is_free)] = GONE
         return cls(
             places,
             np.empty(row_sums(plan.first_fronts, borders).max(initial=0) + 1, np.int32),
@@ -137,149 +135,6 @@ def _prepare(
                 end += contains(subset, i)
 
 
-@inline
-def _add_listed(
-    a: Floats,
-    own: ElementMatrices,
-    other: ElementMatrices,
-    element: int,
-    size: int,
-    count: int,
-    listed: Pointer,
-) -> None:
-    """Add the entries of an element between some of its dofs, listed each with its place."""
-    direct = packed(at(own.values, own.starts[element]), size)
-    mirrored = packed(at(other.values, own.starts[element]), size)
-    for i in range(count):
-        ahead, behind, place = (
-            row(direct, listed[2 * i]),
-            row(mirrored, listed[2 * i]),
-            listed[2 * i + 1],
-        )
-        for j in range(i, count):
-            column = listed[2 * j + 1]
-            source = ahead if place <= column else behind
-            at(a, min(place, column), 0)[max(place, column)] += source[listed[2 * j]]
-
-
-@routine
-def _add_elements(
-    a: Floats,
-    mesh: Mesh,
-    own: ElementMatrices,
-    other: ElementMatrices,
-    elements: Indices,
-    places: Pointer,
-    listed: Pointer,
-) -> None:
-    (offsets, nodes), node_offsets = mesh.element_nodes, at(mesh.node_offsets, 0)
-    for element in elements:
-        size = count = 0
-        for node in nodes[offsets[element] : offsets[element + 1]]:
-            for dof in range(node_offsets[node], node_offsets[node + 1]):
-                listed[2 * count], listed[2 * count + 1] = size, places[dof] - _FIRST
-                size, count = size + 1, count + (places[dof] >= _FIRST)
-        _add_listed(a, own, other, element, size, count, listed)
-
-
-@routine
-def _add_rim(
-    a: Floats,
-    rim: Indices,
-    places: Pointer,
-    own: ElementMatrices,
-    other: ElementMatrices,
-    listed: Pointer,
-) -> None:
-    """Add A_KK."""
-    for element in rim:
-        count, size, places = 0, places[0], after(places, 1)
-        for i in range(size):
-            listed[2 * count], listed[2 * count + 1] = i, places[i]
-            count += places[i] >= 0
-        _add_listed(a, own, other, element, size, count, listed)
-        places = after(places, size)
-
-
-@inline
-def _place_row(
-    csr: Csr, dof: int, places: Pointer, dof_of: Pointer, is_own: bool, target: Pointer
-) -> int:
-    """Write a row's entries, those without a place in front of it, and return the highest place.
-
-    The result is -1 if an entry is foreign.
-    """
-    columns = at(csr.columns, 0)
-    values = at(csr.values, 0)
-    start, stop = at(csr.offsets, dof)[0], at(csr.offsets, dof)[1]
-    lowest, highest, shifted = _FIRST, 0, after(target, -_FIRST)
-    for k in range(start, stop):
-        place = places[columns[k] if is_own else dof_of[columns[k]]]
-        shifted[place], lowest, highest = values[k], min(lowest, place), max(highest, place)
-    for k in range(start, stop if lowest == _FOREIGN else 0):
-        if places[columns[k] if is_own else dof_of[columns[k]]] == _FOREIGN and values[k] != 0:
-            return -1
-    return highest
-
-
-@routine
-def _place_rows(
-    first_row: Pointer,
-    step: int,
-    rows: Rows,
-    dofs: Indices,
-    count: int,
-    inner: int,
-    places: Pointer,
-    coupled: Pointer,
-) -> int:
-    """List and count the rows that reach past the first `inner` columns, or return -1.
-
-    `dofs` are the pivots, and then those that are soon to come, whose rows are asked for.
-    """
-    found, dof_of = 0, at(rows.foreign_dofs, 0)
-    for i in range(count):
-        prefetch(at(rows.own.offsets, dofs[min(i + 48, len(dofs) - 1)]))
-        soon = at(rows.own.offsets, dofs[min(i + 24, len(dofs) - 1)])
-        for k in range(soon[0], soon[1] + 7, 8):
-            prefetch(at(rows.own.values, k))
-            prefetch(at(rows.own.columns, k))
-        target = after(first_row, i * step)
-        highest = _place_row(rows.own, dofs[i], places, dof_of, True, target)
-        other = (
-            _place_row(rows.foreign, dofs[i], places, dof_of, False, target)
-            if len(rows.foreign_dofs)
-            else 0
-        )
-        if min(highest, other) < 0:
-            return -1
-        coupled[found] = i
-        found += max(highest, other) >= inner + _FIRST
-    return found
-
-
-@routine
-def _copy_coupling(
-    a: Floats,
-    rows: Pointer,
-    count: int,
-    kept: Pointer,
-    all_kept: Pointer,
-    pairs: Pointer,
-    values: Pointer,
-) -> int:
-    """From some rows, whose columns are the `kept` dofs. Column by column, so that no sum waits."""
-    end = k = 0
-    for j in range(a.shape[1] if count else 0):
-        while all_kept[k] != kept[j]:
-            k += 1
-        for i in range(count):
-            value = at(a, rows[i], 0)[j]
-            values[end], pairs[end] = value, rows[i] + (k << 16)
-            end += value != 0
-    return end
-
-
 @view
 def _front(half: Half, fronts: np.ndarray, f: int, scratch: Scratch) -> Floats:
     size = fronts[f].pivots + fronts[f].border
@@ -314,21 +169,21 @@ def eliminate_groups(
             dofs = plan.dofs.entries[start + fronts[f].first :]
             border = at(scratch.borders, scratch.starts[0, f])
             for i in range(pivots):
-                places[dofs[i]] = _FIRST + i
+                places[dofs[i]] = FIRST + i
             for i in range(width):
-                places[border[i]] = _FIRST + pivots + i
+                places[border[i]] = FIRST + pivots + i
             for h in range(len(halves)):
                 half, other = halves[h], halves[len(halves) - 1 - h].matrices
                 a = _matrix(pivots + width, at(half.stack, scratch.starts[1, f]))[0]
                 clear_upper(a)
                 if has_rows:
                     top, step = at(half.stack, scratch.starts[1, f]), a.strides[0] >> 3
-                    count = _place_rows(top, step, half.rows, dofs, pivots, inner, places, integers)
+                    count = place_rows(top, step, half.rows, dofs, pivots, inner, places, integers)
                     if count < 0:
                         return FOREIGN_ENTRY
                     ends, span = at(half.coupling_offsets, k), at(half.coupling.spans, first + f, 0)
                     span[0] = ends[1] - ends[0]
-                    ends[1] += _copy_coupling(
+                    ends[1] += copy_coupling(
                         block(a, 0, inner, pivots, len(a) - inner),
                         integers,
                         count,
@@ -340,9 +195,7 @@ def eliminate_groups(
                     span[1] = ends[1] - ends[0]
                 elif fronts[f].left < 0:
                     elements = tree.order[tree.start[first + f] : tree.stop[first + f]]
-                    _add_elements(
-                        a, operator.mesh, half.matrices, other, elements, places, integers
-                    )
+                    add_elements(a, operator.mesh, half.matrices, other, elements, places, integers)
                 for i in range(pivots if len(operator.springs) else 0):
                     at(a, i, i)[0] += operator.springs[dofs[i]]
                 for turn in range(2 if fronts[f].left >= 0 else 0):
@@ -350,9 +203,9 @@ def eliminate_groups(
                     below = trailing(upper(_front(half, fronts, c, scratch)), fronts[c].pivots)
                     add_to_submatrix(below, after(subsets, fronts[c].subset), a, integers)
             for i in range(width):
-                places[border[i]] = _FOREIGN
+                places[border[i]] = FOREIGN
             for i in range(pivots):
-                places[dofs[i]] = _GONE
+                places[dofs[i]] = GONE
 
             a = _front(halves[0], fronts, f, scratch)
             if signing is None:
@@ -381,31 +234,11 @@ def eliminate_groups(
             root = _front(half, fronts, len(fronts) - 1, scratch)
             schur = block(root, pivots, pivots, width, width)
             if has_rows:
-                _add_rim(schur, rim, rim_places, half.matrices, other, integers)
+                add_rim(schur, rim, rim_places, half.matrices, other, integers)
             for i in range(width):
                 at(schur, i, i)[0] += operator.kept_springs[plan.kept.offsets[g] + i]
             assign(width, upper(schur), packed(at(half.schur, results.schur_starts[g]), width))
         for i in range(start, plan.dofs.offsets[g + 1]):
-            places[plan.dofs.entries[i]] = _FOREIGN
+            places[plan.dofs.entries[i]] = FOREIGN
         results.smallest_pivots[g] = 1 / largest
     return DONE
-
-
-@kernel
-def sum_kept_diagonals(
-    plan: Plan, matrices: ElementMatrices, groups: Ints, diagonals: Floats
-) -> None:
-    """Add up the diagonal of each group's A_KK."""
-    for g in groups:
-        diagonal, places = (
-            at(diagonals, plan.kept.offsets[g]),
-            at(plan.rim_places, plan.rim_offsets[g]),
-        )
-        for k in range(plan.rim.offsets[g], plan.rim.offsets[g + 1]):
-            start, size, places = matrices.starts[plan.rim.entries[k]], places[0], after(places, 1)
-            prefetch(at(matrices.starts, plan.rim.entries[min(k + 16, len(plan.rim.entries) - 1)]))
-            matrix = packed(at(matrices.values, start), size)
-            for i in range(size if start >= 0 else 0):
-                if places[i] >= 0:
-                    diagonal[places[i]] += row(matrix, i)[i]
-            places = after(places, size)

@@ -16,7 +16,7 @@ from .._core.matrices import Rows, Stiffness
 from .._core.memory import Arena, discard
 from .._core.threads import Threads
 from .._decomposition.topology import Topology
-from .._linalg import multifrontal, sweeps
+from .._linalg import filling, multifrontal, sweeps
 from .._linalg.blocks import Blocks
 from .._linalg.multifrontal import Coupling, Half, Operator, Results
 from .._linalg.signed import Signing
@@ -129,7 +129,7 @@ class Elimination:
         ]
         diagonals = np.zeros(len(interface.torn))
         interiors.threads.map(
-            lambda part, _: multifrontal.sum_kept_diagonals(plan, matrices, part, diagonals),
+            lambda part, _: filling.sum_kept_diagonals(plan, matrices, part, diagonals),
             np.arange(interface.subdomain_count),
             10 * len(plan.rim_places),
             workspaces,
