@@ -6,6 +6,7 @@ import importlib
 import platform
 import sys
 import warnings
+from typing import Any
 
 import basix.ufl
 import numpy as np
@@ -19,6 +20,13 @@ from ._api import attach
 from ._linalg import cache, simd
 
 _PACKAGES = "dolfinx_bddc dolfinx basix ufl ffcx petsc4py mpi4py numba llvmlite numpy scipy"
+_TESTS: dict[str, dict[str, Any]] = {
+    "definite": {},
+    "indefinite": {"coupling": 1.0},
+    "nonsymmetric": {"coupling": -2.0},
+    "free-body": {"is_held": False},
+    "coarse KSP": {"has_coarse_ksp": True},  # Last, since its option stays.
+}
 
 
 def describe_installation() -> str:
@@ -35,7 +43,9 @@ def describe_installation() -> str:
     return "\n".join(f"{name:<14}{fact}" for name, fact in facts.items())
 
 
-def solve_for_a_known_answer(coupling: float | None, is_held: bool) -> tuple[int, float]:
+def solve_for_a_known_answer(
+    coupling: float | None = None, is_held: bool = True, has_coarse_ksp: bool = False
+) -> tuple[int, float]:
     """The iterations and the relative error, on a square with three levels.
 
     A `coupling` other than None adds a pressure, and one other than 1 takes away the symmetry.
@@ -58,6 +68,8 @@ def solve_for_a_known_answer(coupling: float | None, is_held: bool) -> tuple[int
 
     ksp, options = PETSc.KSP().create(domain.comm), PETSc.Options("selftest_")
     options["pc_bddc_subdomain_size"], options["pc_bddc_levels"] = 200, 1
+    if has_coarse_ksp:
+        options["pc_bddc_coarse_ksp_type"] = "preonly"
     ksp.setOptionsPrefix(options.prefix)
     ksp.setOperators(matrix)
     ksp.setType("gmres" if coupling else "cg")
@@ -70,10 +82,9 @@ def solve_for_a_known_answer(coupling: float | None, is_held: bool) -> tuple[int
 def main() -> None:
     PETSc.Sys.Print(describe_installation())
     warnings.filterwarnings("ignore", "The matrix is singular: 3 free motions")
-    kinds = {"definite": None, "indefinite": 1.0, "nonsymmetric": -2.0, "free-body": None}
-    for kind, coupling in kinds.items():
+    for kind, arguments in _TESTS.items():
         try:
-            iterations, error = solve_for_a_known_answer(coupling, kind != "free-body")
+            iterations, error = solve_for_a_known_answer(**arguments)
         except PETSc.Error as failure:
             sys.exit(f"The test problem failed: {failure.__cause__ or failure}")
         if not error < 1e-6:

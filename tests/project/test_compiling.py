@@ -63,6 +63,7 @@ for n, cell, degree in ((13, "triangle", 1), (4, "quadrilateral", 2), (5, "tetra
 with support.refusal("free motions"):
     support.linear((*support.square()[:2], [])).solve()
 support.solves(gallery.fibres(30), subdomain_size=20, levels=2, coarsening_ratio=4)
+support.solves(gallery.fibres(30), subdomain_size=100, coarse_ksp_type="preonly")
 for is_large in (False, True):
     with support.as_if_large(is_large):
         for definite in (gallery.fibres(30), gallery.rods(8)):
