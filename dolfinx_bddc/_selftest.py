@@ -25,7 +25,7 @@ _TESTS: dict[str, dict[str, Any]] = {
     "indefinite": {"coupling": 1.0},
     "nonsymmetric": {"coupling": -2.0},
     "free-body": {"is_held": False},
-    "coarse KSP": {"has_coarse_ksp": True},  # Last, since its option stays.
+    "coarse KSP": {"pc_bddc_coarse_ksp_type": "preonly"},
 }
 
 
@@ -44,7 +44,7 @@ def describe_installation() -> str:
 
 
 def solve_for_a_known_answer(
-    coupling: float | None = None, is_held: bool = True, has_coarse_ksp: bool = False
+    coupling: float | None = None, is_held: bool = True, **extra_options: str
 ) -> tuple[int, float]:
     """The iterations and the relative error, on a square with three levels.
 
@@ -67,15 +67,17 @@ def solve_for_a_known_answer(
     answer = matrix @ x  # It has no free motion.
 
     ksp, options = PETSc.KSP().create(domain.comm), PETSc.Options("selftest_")
-    options["pc_bddc_subdomain_size"], options["pc_bddc_levels"] = 200, 1
-    if has_coarse_ksp:
-        options["pc_bddc_coarse_ksp_type"] = "preonly"
+    chosen = {"pc_bddc_subdomain_size": "200", "pc_bddc_levels": "1"} | extra_options
+    for name, value in chosen.items():
+        options[name] = value
     ksp.setOptionsPrefix(options.prefix)
     ksp.setOperators(matrix)
     ksp.setType("gmres" if coupling else "cg")
     ksp.setTolerances(rtol=1e-8, max_it=50)
     attach(ksp, a, bcs)
     ksp.solve(matrix @ answer, x)
+    for name in chosen:
+        del options[name]
     return ksp.its, (x - answer).norm() / answer.norm()
 
 
