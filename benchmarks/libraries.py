@@ -14,8 +14,8 @@ from measure import gallery
 
 from dolfinx_bddc._decomposition import graphs, partition
 from dolfinx_bddc._fem.facets import find_facets
+from dolfinx_bddc._jit.views import at, room_for, workspace
 from dolfinx_bddc._linalg import eigen
-from dolfinx_bddc._linalg.views import at, room_for, workspace
 
 WANTED = 4
 ORDERS = {18: "an edge in 3D", 30: "an edge in 2D", 48: "a face", 120: "a face on level 2"}

@@ -13,11 +13,10 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
-from llvmlite import binding
 from petsc4py import PETSc
 
 from ._api import attach
-from ._linalg import cache, simd
+from ._jit import cache, simd
 
 _PACKAGES = "dolfinx_bddc dolfinx basix ufl ffcx petsc4py mpi4py numba llvmlite numpy scipy"
 _TESTS: dict[str, dict[str, Any]] = {
@@ -37,7 +36,7 @@ def describe_installation() -> str:
         "PETSc": f"{'.'.join(map(str, PETSc.Sys.getVersion()))}, {scalar}, {integer}",
         "MPI": f"{vendor} {'.'.join(map(str, version))}, {MPI.COMM_WORLD.size} rank(s)",
         "Python": f"{platform.python_version()} on {platform.platform()}",
-        "processor": f"{binding.get_host_cpu_name()}, {simd.LANES} doubles in a vector",
+        "processor": simd.describe_processor(),
         "kernels": cache.folder(),
     }
     return "\n".join(f"{name:<14}{fact}" for name, fact in facts.items())

@@ -25,6 +25,7 @@ from petsc4py import PETSc
 
 import dolfinx_bddc
 from dolfinx_bddc._api import driver_of
+from dolfinx_bddc._core import tuning
 
 COMM = MPI.COMM_WORLD
 RELEASE = tuple(map(int, dolfinx.__version__.split(".")[:2]))
@@ -128,9 +129,9 @@ def as_if_large(is_on=True):
     """Give a small problem single precision, many waves, and work for each thread."""
     with pytest.MonkeyPatch.context() as patch:
         if is_on:
-            patch.setattr("dolfinx_bddc._method.factoriser._SINGLE_FROM", 0)
-            patch.setattr("dolfinx_bddc._method.waves._WAVE_ENTRIES", 0)
-            patch.setattr("dolfinx_bddc._core.threads._LEAST_WORK", 1)
+            patch.setattr(tuning, "SINGLE_FROM", 0)
+            patch.setattr(tuning, "WAVE_ENTRIES", 0)
+            patch.setattr(tuning, "LEAST_WORK", 1)
         yield
 
 

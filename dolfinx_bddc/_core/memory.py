@@ -11,14 +11,12 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from . import tuning
 from .arrays import Count, Flags, Ints, offsets_of
 from .threads import Threads
 
-_SMALL, _VAST = 1 << 20, 1 << 29
 _POPULATE = 23
 """`MADV_POPULATE_WRITE`."""
-_SLACK = 1.15
-"""How much more than its rows an arena may fill."""
 
 _libc = functools.cache(lambda: ctypes.CDLL(None))
 
@@ -36,7 +34,7 @@ class Arena:
     ) -> None:
         self.starts, self.sizes = np.zeros((2, rows), np.int64)
         self._margin, self._end, self._lock = margin, 0, threading.RLock()
-        self._allocate(int(_SLACK * room), [np.empty(0, dtype) for dtype in dtypes])
+        self._allocate(int(tuning.ARENA_SLACK * room), [np.empty(0, dtype) for dtype in dtypes])
 
     @property
     def values(self) -> NDArray:
@@ -50,7 +48,7 @@ class Arena:
         self.sizes[is_dropped] = 0
         if not self.sizes.any():
             self._end = 0
-        elif self._end + dropped > _SLACK * (self.sizes.sum() + dropped):
+        elif self._end + dropped > tuning.ARENA_SLACK * (self.sizes.sum() + dropped):
             self._compact()
 
     def reserve(self, rows: Ints, sizes: Ints) -> list[NDArray]:
@@ -99,7 +97,7 @@ def zeros(size: Count, dtype: DTypeLike = float) -> NDArray:
     to the host, and is then three times as slow to supply them as small ones.
     """
     length = int(size) * np.dtype(dtype).itemsize
-    if not _SMALL <= length < _VAST:
+    if not tuning.MAPPED_FROM <= length < tuning.MAPPED_UP_TO:
         return np.zeros(size, dtype)
     try:
         return np.frombuffer(mmap.mmap(-1, length, mmap.MAP_PRIVATE), dtype)

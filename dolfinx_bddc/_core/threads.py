@@ -10,12 +10,11 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from . import tuning
 from .arrays import Count, Ints
 
 T = TypeVar("T")
 
-_LEAST_WORK = 600_000
-"""Entries of memory that a part must touch, to be worth waking a thread for."""
 
 _helpers = functools.cache(lambda count: ThreadPoolExecutor(count, "dolfinx_bddc"))
 os.register_at_fork(after_in_child=_helpers.cache_clear)
@@ -39,14 +38,14 @@ class Threads(NamedTuple):
         self, task: Callable[[Ints, Any], T], items: Ints, work: Count, scratch: Sequence
     ) -> list[T]:
         """Call `task(part, scratch)` on consecutive parts of `items`, and list the results."""
-        most = min(int(work // _LEAST_WORK), len(items))
+        most = min(int(work // tuning.LEAST_WORK), len(items))
         if self.number == 1 or most < 2:
             return [task(items, scratch[0])]
         busy, turns = min(self.number, most), itertools.count()
         # The parts shrink, so that the threads end at about the same time.
-        parts, least = [], max(len(items) // min(most, 16 * busy), 1)
+        parts, least = [], max(len(items) // min(most, tuning.PARTS_PER_THREAD * busy), 1)
         while len(items):
-            size = max(int(0.7 * len(items) / busy), least)
+            size = max(int(tuning.FIRST_PARTS * len(items) / busy), least)
             parts += [items[i * size :][:size] for i in range(busy) if i * size < len(items)]
             items = items[busy * size :]
         results: list[Any] = [None] * len(parts)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core import tuning
 from .._core.arrays import Boxes
 from .._core.elements import Elements
 from .._core.phases import Team
@@ -13,8 +14,6 @@ from .._core.threads import Threads
 from .grouping import Grouping, from_labels, from_partition, route_by_count, route_by_label
 from .partition import GraphPartitioner, partition
 from .topology import Topology
-
-_RATIO = {1: 64, 2: 64, 3: 12}
 
 
 class Step(NamedTuple):
@@ -81,7 +80,7 @@ class Agglomeration:
         # Leave subdomains for each level that is still to come.
         steps = 2 if self._levels is None else self._levels - below.number + 2
         even = comm.allreduce(len(coarse)) ** (1 / steps)
-        ratio = self._ratio or max(2, min(_RATIO[coarse.dimension], even))
+        ratio = self._ratio or max(2, min(tuning.COARSENING_RATIO[coarse.dimension], even))
         route = route_by_count(comm, len(coarse), ratio)
         moved, boxes = coarse.moved(route), route.send(below.boxes)
         with collectively(comm):

@@ -6,14 +6,12 @@ that takes several times as long: see `benchmarks/libraries.py`.
 
 import numpy as np
 
+from .._core import tuning
 from .._core.arrays import Incidence, Indices
 from .._core.threads import Threads
-from .._linalg.jit import inline, kernel
-from .._linalg.pointers import Pointer
-from .._linalg.views import at
-
-_MOST_LINKS = 16
-"""At a facet, each element is linked to this many earlier ones. That keeps hubs cheap."""
+from .._jit.compiler import inline, kernel
+from .._jit.pointers import Pointer
+from .._jit.views import at
 
 
 def cut(contacts: Incidence, labels: Indices, threads: Threads) -> tuple[Indices, Indices]:
@@ -40,7 +38,7 @@ def _find_cut(
     count, label = 0, at(labels, 0)
     for facet in range(*facets):
         for i in range(offsets[facet] + 1, offsets[facet + 1]):
-            for j in range(max(offsets[facet], i - _MOST_LINKS), i):
+            for j in range(max(offsets[facet], i - tuning.MOST_LINKS), i):
                 one, other = elements[i], elements[j]
                 if max(one, other) < len(labels) and label[one] != label[other]:
                     count += 2
@@ -62,7 +60,7 @@ def smooth(contacts: Incidence, labels: Indices, elements: Indices, around: Indi
     for element in elements:
         count = 0
         for facet in facets[offsets[element] : offsets[element + 1]]:
-            for other in others[starts[facet] : starts[facet + 1]][:_MOST_LINKS]:
+            for other in others[starts[facet] : starts[facet + 1]][: tuning.MOST_LINKS]:
                 if other != element and other < len(labels) and count < len(around):
                     around[count], count = labels[other], count + 1
         most = _occurrences(at(around, 0), count, labels[element])
@@ -98,7 +96,7 @@ def label_pieces(contacts: Incidence, labels: Indices, pieces: Indices) -> None:
         link[element] = element
     for facet in range(len(offsets) - 1):
         for i in range(offsets[facet] + 1, offsets[facet + 1]):
-            for j in range(max(offsets[facet], i - _MOST_LINKS), i):
+            for j in range(max(offsets[facet], i - tuning.MOST_LINKS), i):
                 one, other = elements[i], elements[j]
                 if max(one, other) < len(labels) and label[one] == label[other]:
                     first, second = _root(link, one), _root(link, other)

@@ -20,10 +20,10 @@ from .._core.arrays import (
 )
 from .._core.elements import Elements
 from .._core.routes import Route
-from .._linalg.jit import kernel
+from .._jit.compiler import kernel
 from .grouping import Grouping
 from .layout import Layout, sides_of
-from .sharers import shared_nodes
+from .neighbours import shared_nodes
 
 _RANK_SHIFT = 32
 """A subdomain's global number is its rank, shifted by this, plus its number there."""
@@ -32,7 +32,7 @@ _RANK_SHIFT = 32
 class Interface:
     """The globs that touch this rank's subdomains.
 
-    A glob is a corner, which is one node, or all other nodes of one field with the same sharers.
+    A glob is a corner, which is one node, or all other nodes of one field with the same neighbours.
     Globs go field by field. They, and the nodes within one, are in the same order on every rank.
 
     Attributes:
@@ -42,22 +42,22 @@ class Interface:
         nodes: The nodes of each glob.
         dofs: The dof of each entry of an interface vector.
         torn: The entry of an interface vector for each entry of a torn one.
-        sharers: The global number of each side's subdomain, ascending within a glob.
-        owners: The rank of each glob's first sharer.
-        is_remote: Whether each glob has a sharer on another rank.
+        neighbours: The global number of each side's subdomain, ascending within a glob.
+        owners: The rank of each glob's first neighbour.
+        is_remote: Whether each glob has a neighbour on another rank.
         on_boundary: Whether each glob is a corner on the domain's boundary.
         fields: The field of each glob.
-        anchors: For each edge or face, the corners that all its sharers share.
+        primal_vertices: For each edge or face, the corners that all its neighbours share.
     """
 
     def __init__(self, elements: Elements, grouping: Grouping, extra_corners: Ints) -> None:
         self.comm = elements.comm
         self.subdomain_count = len(grouping.labels)
         self.first_subdomain = self.comm.rank << _RANK_SHIFT
-        nodes, sharers, on_boundary = shared_nodes(
+        nodes, neighbours, on_boundary = shared_nodes(
             elements, grouping.subdomain_of, self.first_subdomain
         )
-        sets, set_of = distinct_rows(np.column_stack([elements.nodes.fields[nodes], sharers]))
+        sets, set_of = distinct_rows(np.column_stack([elements.nodes.fields[nodes], neighbours]))
         sets, parts = sets[:, 1:], elements.nodes.parts[nodes]
         is_corner = _find_corners(elements.dimension, sets, set_of, parts, on_boundary)
         is_corner |= np.isin(nodes, extra_corners)
@@ -70,21 +70,21 @@ class Interface:
         self.on_boundary: Flags = (on_boundary[order] & is_corner)[starts]
         self._lay_out(elements, sets[set_of[starts]], is_corner[starts])
         self.is_face: Flags = (
-            (self.sharer_counts == 2) & ~is_corner[starts] & (elements.dimension == 3)
+            (self.neighbour_counts == 2) & ~is_corner[starts] & (elements.dimension == 3)
         )
         self._connect()
 
-    def _lay_out(self, elements: Elements, sharers: Ints, is_corner: Flags) -> None:
+    def _lay_out(self, elements: Elements, neighbours: Ints, is_corner: Flags) -> None:
         nodes = self.nodes.entries
         dofs = entries_of(elements.node_offsets, nodes)
         self.dofs: Ints = dofs[elements.is_free[dofs]]
         node_offsets = offsets_of(elements.node_offsets[nodes + 1] - elements.node_offsets[nodes])
         glob_offsets = offsets_of(elements.is_free[dofs])[node_offsets[self.nodes.offsets]]
 
-        self.sharers: Ints = sharers[sharers >= 0]
-        side_offsets = offsets_of((sharers >= 0).sum(axis=1))
+        self.neighbours: Ints = neighbours[neighbours >= 0]
+        side_offsets = offsets_of((neighbours >= 0).sum(axis=1))
         glob_of = rows_of(side_offsets).astype(np.int32)
-        subdomain_of = self.sharers - self.first_subdomain
+        subdomain_of = self.neighbours - self.first_subdomain
         count = self.subdomain_count
         here = np.flatnonzero((subdomain_of >= 0) & (subdomain_of < count)).astype(np.int32)
         offsets, order = group(subdomain_of[here], count)
@@ -104,16 +104,16 @@ class Interface:
             side_starts,
         )
         self.globs = Ragged(sides.offsets, glob_of[sides.entries])
-        a_sharer = np.empty(len(is_corner), np.int64)
-        a_sharer[glob_of[here]] = subdomain_of[here]
+        a_neighbour = np.empty(len(is_corner), np.int64)
+        a_neighbour[glob_of[here]] = subdomain_of[here]
         corners = row_sums(sides.offsets, is_corner[glob_of[sides.entries]])
-        room = np.empty(corners[a_sharer[~is_corner]].sum(), np.int32)
+        room = np.empty(corners[a_neighbour[~is_corner]].sum(), np.int32)
         offsets = np.empty(len(is_corner) + 1, np.int64)
-        _find_anchors(self.layout, self.sharers, a_sharer, Ragged(offsets, room))
-        self.anchors = Ragged(offsets, room[: offsets[-1]].copy())
+        _find_primal_vertices(self.layout, self.neighbours, a_neighbour, Ragged(offsets, room))
+        self.primal_vertices = Ragged(offsets, room[: offsets[-1]].copy())
 
     def _connect(self) -> None:
-        ranks = self.sharers >> _RANK_SHIFT
+        ranks = self.neighbours >> _RANK_SHIFT
         self.owners: Ints = ranks[self.layout.side_offsets[:-1]]
         self.is_owned: Flags = self.owners == self.comm.rank
         links = distinct_rows(
@@ -130,7 +130,7 @@ class Interface:
         return np.diff(self.layout.glob_offsets)
 
     @cached_property
-    def sharer_counts(self) -> Ints:
+    def neighbour_counts(self) -> Ints:
         return np.diff(self.layout.side_offsets)
 
     @cached_property
@@ -142,10 +142,10 @@ class Interface:
         return int(self.dofs.max(initial=-1))
 
     def owned_pairs(self) -> tuple[Ints, Ints]:
-        """This rank's edges or faces that have unknowns and just two sharers, and those two."""
-        is_pair = (self.sharer_counts == 2) & ~self.layout.is_corner & (self.sizes > 0)
+        """This rank's edges or faces that have unknowns and just two neighbours, and those two."""
+        is_pair = (self.neighbour_counts == 2) & ~self.layout.is_corner & (self.sizes > 0)
         globs = np.flatnonzero(is_pair & self.is_owned)
-        return globs, self.sharers[self.layout.side_offsets[globs, None] + np.arange(2)]
+        return globs, self.neighbours[self.layout.side_offsets[globs, None] + np.arange(2)]
 
     def sum(self, vector: Floats) -> Floats:
         """Add up the ranks' copies of an interface vector, in place."""
@@ -165,7 +165,7 @@ class Interface:
         found[self.globs.entries[is_marked[self.globs.rows]]] = 1
         return self.sum_by_glob(found) > 0
 
-    def sharers_of(self, is_marked: Flags) -> Flags:
+    def subdomains_at(self, is_marked: Flags) -> Flags:
         """This rank's subdomains that share some marked glob."""
         return row_sums(self.globs.offsets, is_marked[self.globs.entries]) > 0
 
@@ -198,7 +198,7 @@ def _sum_along(route: Route, values: NDArray) -> NDArray:
 def _find_corners(
     dimension: int, sets: Ints, set_of: Ints, parts: np.ndarray, on_boundary: Flags
 ) -> Flags:
-    """In 2D, nodes with three sharers or on the boundary. In 3D, the ends of edges."""
+    """In 2D, nodes with three neighbours or on the boundary. In 3D, the ends of edges."""
     is_junction = ((sets >= 0).sum(axis=1) > 2)[set_of]
     if dimension < 3:
         return is_junction | on_boundary
@@ -207,17 +207,19 @@ def _find_corners(
 
 
 @kernel
-def _find_anchors(layout: Layout, sharers: Ints, subdomain_of: Ints, anchors: Ragged) -> None:
-    """Fill `anchors`, given the subdomain of each side and one local sharer of each glob."""
-    count = anchors.offsets[0] = 0
+def _find_primal_vertices(
+    layout: Layout, neighbours: Ints, subdomain_of: Ints, primal_vertices: Ragged
+) -> None:
+    """Fill `primal_vertices`, given the subdomain of each side and one local neighbour of each glob."""
+    count = primal_vertices.offsets[0] = 0
     for glob, s in enumerate(subdomain_of):
         for own in sides_of(layout, s):
             corner = layout.glob_of[own]
             if layout.is_corner[corner] and not layout.is_corner[glob]:
                 side, stop = layout.side_offsets[glob], layout.side_offsets[glob + 1]
                 for other in range(layout.side_offsets[corner], layout.side_offsets[corner + 1]):
-                    side += side < stop and sharers[side] == sharers[other]
+                    side += side < stop and neighbours[side] == neighbours[other]
                 if side == stop:
-                    anchors.entries[count] = corner
+                    primal_vertices.entries[count] = corner
                     count += 1
-        anchors.offsets[glob + 1] = count
+        primal_vertices.offsets[glob + 1] = count

@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 from .._core.arrays import Flags, Indices, Ints, Ragged
-from .._linalg.jit import inline, view
+from .._jit.compiler import inline, view
 
 
 class Layout(NamedTuple):
     """The interface, split into globs: corners, edges and faces.
 
-    A *side* is a glob as one of its sharers sees it. An *interface vector* has one entry for each
+    A *side* is a glob as one of its neighbours sees it. An *interface vector* has one entry for each
     unknown, glob by glob. A *torn vector* has one for each unknown of each side, subdomain by
     subdomain.
     """
@@ -35,7 +35,7 @@ def glob_size(layout: Layout, glob: int) -> int:
 
 
 @inline
-def sharer_count(layout: Layout, glob: int) -> int:
+def neighbour_count(layout: Layout, glob: int) -> int:
     return layout.side_offsets[glob + 1] - layout.side_offsets[glob]
 
 

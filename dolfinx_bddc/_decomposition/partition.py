@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse
 
+from .._core import tuning
 from .._core.arrays import Boxes, Incidence, Indices, Ragged, distinct_rows
 from .._core.threads import Threads
 from .._linalg.bisection import bisect
@@ -12,13 +13,6 @@ from . import graphs
 
 GraphPartitioner = Callable[[Ragged, int], Indices]
 """Labels the vertices of a graph with a given number of parts."""
-
-_FRAGMENT = 0.3
-"""A piece below this share of the wanted size joins a neighbour."""
-_TOOTHED = 8
-"""Smoothing a part of fewer elements would file it away."""
-_POOR_CUT = 1.7
-"""Interfaces this much longer than those of squares or cubes call for the graph partitioner."""
 
 
 def partition(
@@ -39,13 +33,13 @@ def partition(
     labels, cut = _repair(contacts, _by_coordinates(boxes, size, threads), size, threads)
     parts = round(len(boxes) / size)
     if parts > 1 and (
-        cut > _POOR_CUT * _ideal_cut(contacts.facets, dimension, size)
-        or np.bincount(labels).max() > 3 * size
+        cut > tuning.POOR_CUT * _ideal_cut(contacts.facets, dimension, size)
+        or np.bincount(labels).max() > tuning.OVERSIZED * size
     ):
         other, other_cut = _repair(
             contacts, partition_graph(_graph(contacts), parts), size, threads
         )
-        if other_cut < cut or np.bincount(labels).max() > 3 * size:
+        if other_cut < cut or np.bincount(labels).max() > tuning.OVERSIZED * size:
             return other
     return labels
 
@@ -83,7 +77,7 @@ def _repair(
 ) -> tuple[Indices, int]:
     """Smooth the cuts, split parts into connected pieces, and merge fragments. Count the cut."""
     near, far = graphs.cut(contacts, labels, threads)
-    if size >= _TOOTHED:
+    if size >= tuning.SMOOTHED_FROM:
         beside, room = np.sort(near), np.empty(256, np.int32)
         beside = beside[np.diff(beside, prepend=-1) > 0]
         if graphs.smooth(contacts, labels, beside, room):
@@ -96,7 +90,7 @@ def _repair(
     while True:
         # A fragment joins only a larger piece, so that there are no cycles.
         rank = sizes * len(sizes) + np.arange(len(sizes))
-        may_join = (sizes[near] < _FRAGMENT * size) & (rank[near] < rank[far])
+        may_join = (sizes[near] < tuning.FRAGMENT * size) & (rank[near] < rank[far])
         if not may_join.any():
             return np.unique(merged, return_inverse=True)[1].astype(np.int32)[pieces], len(near)
         pairs, which = distinct_rows(np.column_stack([near[may_join], far[may_join]]))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._core import tuning
 from .._core.arrays import Boxes, Ints, Ragged, group, offsets_of
 from .._core.elements import Elements, Nodes
 from .._core.errors import BDDCError
@@ -14,11 +15,6 @@ from .._linalg.boxes import enclose
 from .._linalg.fronts import Mesh, Plan, make_plan
 from .grouping import Grouping
 from .interface import Interface
-
-_LEAF_UNKNOWNS = 16
-"""Smaller leaves store a little less, and spend more on bookkeeping."""
-LARGEST_BLOCK = 12_000
-"""The order of the largest dense matrix. One takes 1.2 GB, and a set-up needs several."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +39,7 @@ class Topology:
         """`boxes` are around each element."""
         with team.turn("Ordering", number), collectively(elements.comm):
             members = group(grouping.subdomain_of, len(grouping.labels))
-            leaf = _LEAF_UNKNOWNS * len(elements) / max(len(elements.is_free), 1)
+            leaf = tuning.LEAF_UNKNOWNS * len(elements) / max(len(elements.is_free), 1)
             tree = bisect(boxes, members, leaf, False, team.threads)
             boxes = enclose(members, boxes, team.threads)
         laid_out = _lay_out(
@@ -76,7 +72,7 @@ class Topology:
             homes=interface.owners.astype(np.int32),
             is_exposed=np.ones(len(counts), bool),
             on_boundary=interface.on_boundary,
-            is_facet=(interface.sharer_counts == 2) & ~interface.layout.is_corner,
+            is_facet=(interface.neighbour_counts == 2) & ~interface.layout.is_corner,
             fields=interface.fields,
             parts=interface.fields,
         )
@@ -110,17 +106,17 @@ def _lay_out(
         plan = make_plan(
             tree, mesh, elements.is_free, fields, kept_nodes, kept, not has_rows, team.threads
         )
-        jumps = interface.sizes * (interface.sharer_counts - 1) * ~interface.layout.is_corner
+        jumps = interface.sizes * (interface.neighbour_counts - 1) * ~interface.layout.is_corner
         fronts = plan.fronts["pivots"] + plan.fronts["border"]
         _check_size(int(max(fronts.max(initial=0), jumps.max(initial=0))))
     return interface, plan, has_rows
 
 
 def _check_size(order: int) -> None:
-    if order > LARGEST_BLOCK:
+    if order > (limit := tuning.LARGEST_BLOCK):
         raise BDDCError(
             f"A subdomain is too large: it needs a dense block of {order:,} unknowns "
-            f"({8e-9 * order**2:.1f} GB of memory), and the limit is {LARGEST_BLOCK:,}. Use "
+            f"({8e-9 * order**2:.1f} GB of memory), and the limit is {limit:,}. Use "
             "smaller subdomains with shorter interfaces: see `subdomains`, pc_bddc_subdomain_size "
             "and pc_bddc_coarsening_ratio."
         )

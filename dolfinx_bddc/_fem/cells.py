@@ -2,21 +2,20 @@
 
 import functools
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils, types
 
 from .._core.arrays import Floats, Indices, Ints, offsets_of, triangle
 from .._core.matrices import ElementMatrices
 from .._core.memory import claimed_zeros, zeros
 from .._core.ranks import collectively
 from .._core.threads import Threads
-from .._linalg.jit import inline, kernel
-from .._linalg.pointers import ANY, INTEGER, Pointer, after, emit_address, instruction, prefetch
+from .._jit.compiler import inline, kernel
+from .._jit.foreign import tabulate_tensor
+from .._jit.pointers import Pointer, after, prefetch
+from .._jit.views import at, workspace
 from .._linalg.vectors import clear_padded, copy, dot
-from .._linalg.views import at, workspace
 from .space import Space
 from .versions import cell_points
 
@@ -159,16 +158,6 @@ def _select(cell_nodes: Indices, marks: np.ndarray, cells: Ints, counts: Indices
     return found
 
 
-def _emit_tabulate(builder: Any, address: Any, *pointers: Any) -> None:
-    """With no custom data, which the kernels of DOLFINx 0.9 do not take and so ignore."""
-    arguments = [*(emit_address(builder, p, 0) for p in pointers), cgutils.voidptr_t(None)]
-    function = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
-    builder.call(builder.inttoptr(address, function.as_pointer()), arguments)
-
-
-_call = instruction(_emit_tabulate, types.void, INTEGER, *[ANY] * 6)
-
-
 @inline
 def _tabulate(integral: Integral, k: int, task: _Task, a: Pointer, coordinates: Pointer) -> None:
     """The matrix of an entity."""
@@ -181,7 +170,7 @@ def _tabulate(integral: Integral, k: int, task: _Task, a: Pointer, coordinates: 
         for axis in range(3):
             coordinates[3 * i + axis] = point[axis]
     clear_padded(entries, a)
-    _call(
+    tabulate_tensor(
         integral.address,
         a,
         at(integral.coefficients, k, 0),

@@ -38,7 +38,7 @@ class Matrix(Protocol):
 
     def diagonal(self) -> Floats: ...
 
-    def multiply_halves(self, x: Floats) -> tuple[Floats, Floats]:
+    def multiply_off_diagonal(self, x: Floats) -> tuple[Floats, Floats]:
         """(U + L) x and (U − L) x, with U above the diagonal and L below it."""
 
     def multiply(self, x: Floats, transposed: bool = False) -> Floats: ...
@@ -91,7 +91,7 @@ class Probe:
             4 * len(diagonal),
         )
         with np.errstate(all="ignore"):
-            self._coupled, skew = matrix.multiply_halves(self._x)
+            self._coupled, skew = matrix.multiply_off_diagonal(self._x)
             self._check_finite()
             self._error = 0.0
             # xᵀ(U − L)x is 0 for a symmetric matrix, but for a few roundings in each row.

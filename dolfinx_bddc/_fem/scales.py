@@ -36,7 +36,7 @@ def is_penalised(space: Space, matrix: Matrix) -> Flags:
     """Whether each row's diagonal entry overwhelms its others, whatever the units of the fields."""
     sizes, x = np.abs(matrix.diagonal()), space.random()
     roots = np.sqrt(np.where(sizes > 0, sizes, 1.0))
-    plain, scaled = (np.abs(matrix.multiply_halves(v)[0]) for v in (x, x / roots))
+    plain, scaled = (np.abs(matrix.multiply_off_diagonal(v)[0]) for v in (x, x / roots))
     return (plain > 0) & (_PENALTY * plain < sizes) & (_PENALTY**0.5 * scaled < roots)
 
 
@@ -50,10 +50,10 @@ def of_rows(
 ) -> Scales | None:
     """s, unless nothing was done to rows alone. Without the cells of K, each is 0 or 1."""
     noise = space.random()
-    is_coupled = matrix.multiply_halves(noise)[0] != 0
+    is_coupled = matrix.multiply_off_diagonal(noise)[0] != 0
     scales = is_coupled.astype(float)
     if splitting is not None:
-        is_in_use = matrix.transposed().multiply_halves(noise)[0] != 0
+        is_in_use = matrix.transposed().multiply_off_diagonal(noise)[0] != 0
         everything, fits, sizes = cells.select_all(space, cells.CHECKED), 0.0, 1e-300
         for seed in range(3):  # One product may be small by chance.
             x = space.random(seed) * is_in_use
@@ -61,7 +61,7 @@ def of_rows(
                 everything, local := space.spread(x), np.empty(0), 0, threads
             )
             expected = space.gather(found.product - found.diagonal * local)
-            fits, sizes = fits + expected * matrix.multiply_halves(x)[0], sizes + expected**2
+            fits, sizes = fits + expected * matrix.multiply_off_diagonal(x)[0], sizes + expected**2
         with np.errstate(all="ignore"):
             scales = np.where(is_coupled, fits / sizes, 0.0)
     is_held = is_penalised(space, matrix)

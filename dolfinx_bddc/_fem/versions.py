@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import dolfinx
-import numba
 import numpy as np
 from petsc4py import PETSc
 
 from .._core.errors import BDDCError
+from .._jit.compiler import check_compiler
 
 _OLDEST, _NEWEST = (0, 9), (0, 11)
 
@@ -24,8 +24,7 @@ def check_installation(version: str, scalar: type) -> None:
             f"PETSc with {np.dtype(scalar)} scalars is not supported: complex and single-precision "
             "builds are not. Use a real, double-precision one (`source dolfinx-real-mode`)."
         )
-    if numba.config.DISABLE_JIT:
-        raise BDDCError("NUMBA_DISABLE_JIT is not supported: the kernels only run compiled.")
+    check_compiler()
     if release > _NEWEST:
         warnings.warn(
             f"DOLFINx {version} is newer than {_name(_NEWEST)}, the last that dolfinx_bddc was "

@@ -5,7 +5,7 @@ import scipy.sparse
 
 from .._core.arrays import Floats, Indices, Ragged, ranges, triangle
 from .._core.matrices import ElementMatrices
-from .jit import kernel
+from .._jit.compiler import kernel
 
 
 def assemble(

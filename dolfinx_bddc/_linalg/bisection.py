@@ -4,14 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core import tuning
 from .._core.arrays import Boxes, Floats, Indices, Ints, Ragged
 from .._core.threads import Threads
-from .jit import inline, kernel, routine
-from .pointers import Pointer, prefetch
-from .views import at
+from .._jit.compiler import inline, kernel, routine
+from .._jit.pointers import Pointer, prefetch
+from .._jit.views import at
 
-_BINS = 2048
-_PLANES = 17
 _OFF_GRID = 0.3819660112501051
 """An irrational shift of the bins, so that rounding never splits a row of a structured mesh."""
 _GOLDEN = 0x9E3779B9
@@ -73,7 +72,11 @@ def _choose_slabs(
 @routine
 def _choose_cut(centres: np.ndarray, axis: int, wanted: int, box: Floats, counts: Ints) -> float:
     """A coordinate that about `wanted` centres lie below. Equal centres stay together."""
-    low, span, bins = box[axis], box[3 + axis] - box[axis], min(len(centres) + 16, _BINS)
+    low, span, bins = (
+        box[axis],
+        box[3 + axis] - box[axis],
+        min(len(centres) + 16, tuning.BISECTION_BINS),
+    )
     while True:
         width = span / (bins - 1)
         low -= _OFF_GRID * width
@@ -99,20 +102,24 @@ def _shallowest_cut(
 
     So cuts follow the layers of a mesh, even of one whose points have been moved.
     """
-    step = width / (_PLANES - 1)
+    step = width / (tuning.BISECTION_PLANES - 1)
     low = cut - width / 2
-    for i in range(_PLANES):
+    for i in range(tuning.BISECTION_PLANES):
         depths[i] = 0.0
     for e in range(len(centres)):
         if abs(at(centres, e, axis)[0] - cut) < 1.5 * width:
             b = at(boxes, _element(centres, e), axis)
-            for i in range(_PLANES):
+            for i in range(tuning.BISECTION_PLANES):
                 depths[i] += max(0.0, min(low + i * step - b[0], b[3] - low - i * step))
-    best, total = _PLANES // 2, 0.0
-    for i in range(_PLANES):
+    best, total = tuning.BISECTION_PLANES // 2, 0.0
+    for i in range(tuning.BISECTION_PLANES):
         total += depths[i]
         best = i if depths[i] < depths[best] else best
-    return low + best * step if depths[best] < 0.75 * total / _PLANES else cut
+    return (
+        low + best * step
+        if depths[best] < tuning.SHALLOWER_CUT * total / tuning.BISECTION_PLANES
+        else cut
+    )
 
 
 @routine
@@ -199,8 +206,8 @@ def bisect(
         scratch = (
             np.empty((largest, 4), np.float32),
             np.empty(3 * largest + 6, np.int64),
-            np.empty(8 + _PLANES),
-            np.empty(_BINS + 2, np.int64),
+            np.empty(8 + tuning.BISECTION_PLANES),
+            np.empty(tuning.BISECTION_BINS + 2, np.int64),
         )
         first = _bisect(boxes, offsets, float(max(leaf, 1)), uncut, is_even, tree, *scratch)
         return [array[first:] for array in tree[1:]]

@@ -11,11 +11,11 @@ import numpy as np
 
 from .._core.arrays import Floats, Ints
 from .._core.memory import claim, zeros
-from .jit import inline, routine
-from .panels import add_factor_rows, add_rows, dot_factor_rows, dot_rows, store_inverse
-from .pointers import Pointer, after
-from .simd import LANES, load, store
-from .views import at
+from .._jit.compiler import inline, routine
+from .._jit.panels import add_factor_rows, add_rows, dot_factor_rows, dot_rows, store_inverse
+from .._jit.pointers import Pointer, after
+from .._jit.simd import LANES, load, store
+from .._jit.views import at
 
 PADDING = 8
 MARGIN = 128

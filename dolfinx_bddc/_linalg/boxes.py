@@ -4,9 +4,9 @@ import numpy as np
 
 from .._core.arrays import Boxes, Ragged
 from .._core.threads import Threads
-from .jit import kernel
-from .pointers import prefetch
-from .views import at
+from .._jit.compiler import kernel
+from .._jit.pointers import prefetch
+from .._jit.views import at
 
 
 def enclose(members: Ragged, corners: np.ndarray, threads: Threads) -> Boxes:

@@ -4,10 +4,10 @@ import numpy as np
 
 from .._core.arrays import Floats, Indices, Ints
 from .._core.matrices import Csr
+from .._jit.compiler import inline, kernel
+from .._jit.pointers import Pointer, prefetch
+from .._jit.views import at
 from .hashing import scrambled
-from .jit import inline, kernel
-from .pointers import Pointer, prefetch
-from .views import at
 
 
 @kernel
@@ -66,7 +66,7 @@ def find_diagonal(csr: Csr, span: tuple[int, int], diagonal: Floats) -> None:
 
 
 @kernel
-def add_halves(
+def add_off_diagonal_products(
     csr: Csr, first_upper: int, x: Floats, span: tuple[int, int], sums: Floats, differences: Floats
 ) -> None:
     """Add (U + L) x and (U − L) x, with U above the diagonal and L below it.

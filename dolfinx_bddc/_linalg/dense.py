@@ -5,15 +5,20 @@ only the upper triangle is read, and the lower one may be overwritten. A Cholesk
 keeps reciprocals on its diagonal.
 """
 
+from .._core import tuning
 from .._core.arrays import Floats
-from .jit import inline, routine
-from .simd import LANES
-from .tiles import factor_tile, full_tile, narrow_tile, substitute_tile, transpose_tile, wide_tile
+from .._jit.compiler import inline, routine
+from .._jit.simd import LANES
+from .._jit.tiles import (
+    factor_tile,
+    full_tile,
+    narrow_tile,
+    substitute_tile,
+    transpose_tile,
+    wide_tile,
+)
+from .._jit.views import at, block
 from .vectors import axpy, clear_padded, copy, fill
-from .views import at, block
-
-DEPTH, _WIDTH = 96, 512
-"""The part of a right factor that stays in the second-level cache."""
 
 
 @routine
@@ -62,10 +67,10 @@ def multiply_add(c: Floats, alpha: float, a: Floats, b: Floats, upper: bool) -> 
     (rows, columns), depth = c.shape, len(b)
     c_step, b_step = c.strides[0] >> 3, b.strides[0] >> 3
     a_row, a_step = a.strides[0] >> 3, a.strides[1] >> 3
-    for k in range(0, depth, DEPTH):
-        d = min(DEPTH, depth - k)
-        for first in range(0, columns, _WIDTH):
-            last = min(first + _WIDTH, columns)
+    for k in range(0, depth, tuning.PRODUCT_DEPTH):
+        d = min(tuning.PRODUCT_DEPTH, depth - k)
+        for first in range(0, columns, tuning.PRODUCT_WIDTH):
+            last = min(first + tuning.PRODUCT_WIDTH, columns)
             for i in range(0, rows, LANES):
                 for j in range(max(first, i) if upper else first, last, 2 * LANES):
                     pc, pa, pb, m, n = at(c, i, j), at(a, i, k), at(b, k, j), rows - i, last - j
@@ -101,8 +106,8 @@ def eliminate(a: Floats, pivots: int) -> bool:
         unknown were clamped.
     """
     size, is_definite = len(a), True
-    for first in range(0, pivots, DEPTH):
-        last = min(first + DEPTH, pivots)
+    for first in range(0, pivots, tuning.PRODUCT_DEPTH):
+        last = min(first + tuning.PRODUCT_DEPTH, pivots)
         for i in range(first, last, LANES):
             rows = min(LANES, last - i)
             if i > first:

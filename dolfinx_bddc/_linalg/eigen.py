@@ -9,18 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core import tuning
 from .._core.arrays import Floats
+from .._jit.compiler import inline, routine
+from .._jit.pointers import Pointer
+from .._jit.simd import LANES, counting, fma, if_less, load_whole, root, splat, store_whole, total
+from .._jit.views import at, block, take
 from .dense import assign, clear
-from .jit import inline, routine
-from .pointers import Pointer
-from .simd import LANES, counting, fma, if_less, load_whole, root, splat, store_whole, total
 from .vectors import clear_padded
-from .views import at, block, take
-
-_SMALLEST = 1e-18
-"""Relative to the norm. A lower eigenvalue, or a negative one, comes out as about this."""
-_BELOW = 1e-14
-"""Inverse iteration aims this far below an eigenvalue, so that it favours none of a cluster."""
 
 
 class Tridiagonal(NamedTuple):
@@ -41,11 +37,11 @@ def _padded(size: int) -> int:
 
 
 @routine
-def tridiagonalise(matrix: Floats, free: Pointer) -> tuple[Tridiagonal, Pointer]:
+def tridiagonalise(matrix: Floats, spare: Pointer) -> tuple[Tridiagonal, Pointer]:
     """Reduce a matrix with both triangles. Also return what is left of the workspace."""
     size, width = len(matrix), _padded(len(matrix))
-    a, free = take(free, size, width)
-    rows, free = take(free, 5, width + 1)
+    a, spare = take(spare, size, width)
+    rows, spare = take(spare, 5, width + 1)
     clear(rows)
     clear(a)
     assign(matrix, a)
@@ -88,7 +84,7 @@ def tridiagonalise(matrix: Floats, free: Pointer) -> tuple[Tridiagonal, Pointer]
             store_whole(us, u, j)
             store_whole(splat(scale) * load_whole(new, j) - half * us, w, j)
         v = u
-    return Tridiagonal(block(a, 0, 0, size, size), diagonal, beside, norm), free
+    return Tridiagonal(block(a, 0, 0, size, size), diagonal, beside, norm), spare
 
 
 @routine
@@ -101,7 +97,7 @@ def find_eigenvalues(t: Tridiagonal, least: int, limit: float, steps: int, value
     for first in range(0, size, LANES):
         if first >= max(least, 1) and values[first - 1] > limit:
             return
-        low, high = splat(_SMALLEST * t.norm + 1e-150), splat(t.norm + 1e-150)
+        low, high = splat(tuning.SMALLEST_EIGENVALUE * t.norm + 1e-150), splat(t.norm + 1e-150)
         for _ in range(steps):
             # By Sylvester's law, the negative pivots of T − σ count the eigenvalues below σ.
             middle, pivot, below = root(low * high), splat(1.0), splat(0.0)
@@ -134,21 +130,21 @@ def _orthonormalise_columns(x: Floats, count: int) -> None:
 
 @routine
 def find_eigenvectors(
-    t: Tridiagonal, values: Pointer, count: int, free: Pointer
+    t: Tridiagonal, values: Pointer, count: int, spare: Pointer
 ) -> tuple[Floats, Pointer]:
     """The eigenvectors of the first `values` as columns, and what is left of the workspace."""
     size, width = len(t.reflections), _padded(count)
-    x, free = take(free, size, width)
-    reciprocals = take(free, size, LANES)[0]
+    x, spare = take(spare, size, width)
+    reciprocals = take(spare, size, LANES)[0]
     for i in range(size):
         for j in range(count):
             at(x, i, 0)[j] = ((i + 1) * (i + 31 * j + 7) * (j + 3) * 2654435761 >> 8 & 1023) - 511.5
         for j in range(count, width):
             at(x, i, 0)[j] = 0.0
-    tiny = splat(_SMALLEST * t.norm + 1e-150)
+    tiny = splat(tuning.SMALLEST_EIGENVALUE * t.norm + 1e-150)
     for _ in range(3):
         for j in range(0, count, LANES):
-            shift = load_whole(values, j) - splat(_BELOW * t.norm)
+            shift = load_whole(values, j) - splat(tuning.BELOW_EIGENVALUE * t.norm)
             reciprocal = y = splat(0.0)
             for i in range(size):
                 multiplier = splat(t.beside[i]) * reciprocal
@@ -170,4 +166,4 @@ def find_eigenvectors(
             for i in range(k + 1, size):
                 row = at(x, i, 0)
                 store_whole(fma(splat(-v[i]), products, load_whole(row, j)), row, j)
-    return block(x, 0, 0, size, count), free
+    return block(x, 0, 0, size, count), spare

@@ -2,11 +2,11 @@
 
 from .._core.arrays import Floats, Indices, Ints
 from .._core.matrices import Csr, ElementMatrices, Rows
+from .._jit.compiler import inline, kernel, routine
+from .._jit.pointers import Pointer, after, prefetch
+from .._jit.views import at
 from .fronts import Mesh, Plan
-from .jit import inline, kernel, routine
-from .pointers import Pointer, after, prefetch
 from .symmetric import packed, row
-from .views import at
 
 FOREIGN, GONE, FIRST = range(3)
 """A dof's place in the front in hand: none; none since it is eliminated, or is clamped and has at

@@ -12,12 +12,12 @@ import numpy as np
 
 from .._core.arrays import Flags, Indices, Ints, Ragged, offsets_of
 from .._core.threads import Threads
+from .._jit.compiler import inline, kernel, routine
+from .._jit.pointers import Pointer, after, prefetch
+from .._jit.views import at
 from .bisection import Tree, first_vertices
 from .blocks import PADDING
-from .jit import inline, kernel, routine
-from .pointers import Pointer, after, prefetch
 from .subsets import include
-from .views import at
 
 FRONT = np.dtype(
     [
@@ -80,10 +80,10 @@ def _rank(
     elements: Ragged,
     fields: np.ndarray,
     nodes: _Nodes,
-    free: Pointer,
+    spare: Pointer,
 ) -> int:
     """Rank and count the nodes not marked as kept, each at the lowest front that has it whole."""
-    count, seen, entries = 0, free, at(elements.entries, 0)
+    count, seen, entries = 0, spare, at(elements.entries, 0)
     for f in range(first, stop):
         nodes.ends[f - first] = 0
         for place in range(tree.start[f], tree.stop[f] if tree.is_leaf[f] else 0):
@@ -148,11 +148,11 @@ def _find_borders(
     nodes: _Nodes,
     counts: tuple[int, int],
     subsets: Pointer,
-    free: Pointer,
+    spare: Pointer,
 ) -> int:
     """Fill a group's fronts, given its eliminated and all its nodes. Count the subsets' bytes."""
     (eliminated, count), before, entries, end = counts, nodes.before, at(elements.entries, 0), 0
-    marks, places, starts = free, after(free, count), after(free, 2 * count)
+    marks, places, starts = spare, after(spare, count), after(spare, 2 * count)
     borders = after(starts, len(fronts) + 1)
     for rank in range(count):
         marks[rank] = -1
@@ -297,7 +297,7 @@ def _plan_groups(
     """A group's row of `sizes` gets those of what is found, and of its factor."""
     tree, mesh, is_free, room = given.tree, given.mesh, given.is_free, len(work) // 8
     nodes = _Nodes(at(rank_of, 0), at(work, 0), at(work, room), at(work, 2 * room))
-    free = at(work, 3 * room)
+    spare = at(work, 3 * room)
     dofs = at(found.dofs, 0)
     rim = at(found.rim, 0)
     places = at(found.rim_places, 0)
@@ -311,7 +311,7 @@ def _plan_groups(
         _fetch(elements, mesh, rank_of, is_free)
         for node in kept:
             rank_of[node] = -1
-        eliminated = _rank(tree, first, stop, mesh.element_nodes, given.fields, nodes, free)
+        eliminated = _rank(tree, first, stop, mesh.element_nodes, given.fields, nodes, spare)
         for i, node in enumerate(kept):
             nodes.ranked[eliminated + i], rank_of[node] = node, eliminated + i + 1
         count, unknowns = eliminated + len(kept), 0
@@ -327,7 +327,7 @@ def _plan_groups(
             elements, mesh, is_free, nodes, eliminated, given.stores_kept, rim, places
         )
         size[3] = _find_borders(
-            tree, first, own, mesh.element_nodes, nodes, (eliminated, count), subsets, free
+            tree, first, own, mesh.element_nodes, nodes, (eliminated, count), subsets, spare
         )
         size[4] = _lay_out(own, given.stores_kept)
         dofs = after(dofs, size[0])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._core.arrays import Floats
-from .jit import inline, kernel
+from .._jit.compiler import inline, kernel
 
 
 @inline

@@ -11,18 +11,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core import tuning
 from .._core.arrays import Flags, Floats, Indices, Ints, row_sums
 from .._core.matrices import ElementMatrices, Rows
+from .._jit.compiler import inline, kernel, routine, view
+from .._jit.pointers import Pointer, after
+from .._jit.views import at, block, take
 from .blocks import Blocks, store_factor
 from .dense import clear_upper, eliminate
 from .filling import FIRST, FOREIGN, GONE, add_elements, add_rim, copy_coupling, place_rows
 from .fronts import Mesh, Plan
-from .jit import inline, kernel, routine, view
-from .pointers import Pointer, after
-from .signed import GROWTH, Signing, eliminate_signed
+from .signed import Signing, eliminate_signed
 from .subsets import add_to_submatrix, contains
 from .symmetric import assign, packed, trailing, upper
-from .views import at, block, take
 
 DONE, NOT_DEFINITE, FOREIGN_ENTRY = range(3)
 
@@ -75,7 +76,7 @@ class Scratch(NamedTuple):
     starts: Ints
     """Where each front's border lies, and where its matrix does."""
     integers: Ints
-    weights: Floats
+    inverse_magnitudes: Floats
     """Of a front's unknowns."""
 
     @classmethod
@@ -160,7 +161,7 @@ def eliminate_groups(
         fronts = plan.fronts[first : plan.first_fronts[g + 1]]
         subsets = at(plan.subsets, plan.subset_offsets[g])
         _prepare(fronts, at(plan.dofs.entries, start), kept, subsets, scratch)
-        largest, nudges = 1e-300, 0
+        largest, static_pivots = 1e-300, 0
         for half in halves:
             half.coupling_offsets[k + 1] = half.coupling_offsets[k]
         for f in range(len(fronts)):
@@ -214,15 +215,22 @@ def eliminate_groups(
                 for i in range(pivots):
                     largest = max(largest, at(a, i, i)[0] ** 2)
             else:
-                weights, signs = at(scratch.weights, 0), at(signing.signs, start + fronts[f].first)
+                inverse_magnitudes, signs = (
+                    at(scratch.inverse_magnitudes, 0),
+                    at(signing.signs, start + fronts[f].first),
+                )
                 for i in range(len(a)):
-                    weights[i] = signing.weights[dofs[i] if i < pivots else border[i - pivots]]
+                    inverse_magnitudes[i] = signing.inverse_magnitudes[
+                        dofs[i] if i < pivots else border[i - pivots]
+                    ]
                 b = _front(halves[-1], fronts, f, scratch)
-                nudges += eliminate_signed(a, b, len(halves), pivots, weights, GROWTH, signs)
-                signing.nudges[g] = nudges
+                static_pivots += eliminate_signed(
+                    a, b, len(halves), pivots, inverse_magnitudes, tuning.PIVOT_GROWTH, signs
+                )
+                signing.static_pivots[g] = static_pivots
                 for i in range(pivots):
-                    weight = abs(signing.weights[dofs[i]])
-                    largest = max(largest, at(a, i, i)[0] ** 2 / weight)
+                    inverse = abs(signing.inverse_magnitudes[dofs[i]])
+                    largest = max(largest, at(a, i, i)[0] ** 2 / inverse)
             for half in halves:
                 u = block(_front(half, fronts, f, scratch), 0, 0, pivots, inner)
                 store_factor(u, half.factor, plan.factor_offsets[g] + fronts[f].factor)

@@ -12,26 +12,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core import tuning
 from .._core.arrays import Floats, Ints
-from .dense import DEPTH, multiply_add
-from .jit import routine
-from .pointers import Pointer, after
-from .simd import LANES, load, splat, store
+from .._jit.compiler import routine
+from .._jit.pointers import Pointer, after
+from .._jit.simd import LANES, load, splat, store
+from .._jit.views import at, block
+from .dense import multiply_add
 from .vectors import axpy
-from .views import at, block
-
-GROWTH = 1e5
-"""In a factor that is solved with. A nudge then costs about an iteration, and rounding none."""
 
 
 class Signing(NamedTuple):
     """What the signed elimination of some groups of unknowns needs, and finds."""
 
-    weights: Floats
+    inverse_magnitudes: Floats
     """The reciprocal of each unknown's magnitude, with the likely sign of its pivot."""
     signs: np.ndarray
     """Σ, in single precision."""
-    nudges: Ints
+    static_pivots: Ints
     """How many each group took, where that is wanted."""
 
 
@@ -54,31 +52,41 @@ def _subtract(c: Floats, left: Floats, right: Floats, signs: Pointer, is_upper: 
 
 
 @routine
-def _safe_pivot(row: Pointer, column: Pointer, weights: Pointer, size: int, growth: float) -> float:
+def _safe_pivot(
+    row: Pointer, column: Pointer, inverse_magnitudes: Pointer, size: int, growth: float
+) -> float:
     """For the unknown whose row, column and weights start here."""
     pivot, most, net = row[0], 0.0, 0.0
-    if abs(pivot * weights[0]) * growth > 100:
+    if abs(pivot * inverse_magnitudes[0]) * growth > tuning.SAFE_PIVOT:
         return pivot
     for j in range(1, size):
-        update = row[j] * column[j] * weights[j]
+        update = row[j] * column[j] * inverse_magnitudes[j]
         most, net = max(most, abs(update)), net + update
     if abs(pivot) * growth < most:
         # A pivot of mere rounding has no sign. It takes the one that stiffens the others.
-        return np.copysign(most / growth, pivot if abs(pivot) > 1e-11 * most else -net)
-    return pivot if pivot != 0 else 1e-17 / weights[0]
+        return np.copysign(
+            most / growth, pivot if abs(pivot) > tuning.SIGNLESS_PIVOT * most else -net
+        )
+    return pivot if pivot != 0 else tuning.ZERO_PIVOT / inverse_magnitudes[0]
 
 
 @routine
 def eliminate_signed(
-    a: Floats, b: Floats, halves: int, pivots: int, weights: Pointer, growth: float, signs: Pointer
+    a: Floats,
+    b: Floats,
+    halves: int,
+    pivots: int,
+    inverse_magnitudes: Pointer,
+    growth: float,
+    signs: Pointer,
 ) -> int:
     """As `dense.eliminate`, on the halves `a` and `b`. Return how many pivots were nudged.
 
     Their `weights` become 0.
     """
-    size, nudges = len(a), 0
-    for first in range(0, pivots, DEPTH):
-        last = min(first + DEPTH, pivots)
+    size, static_pivots = len(a), 0
+    for first in range(0, pivots, tuning.PRODUCT_DEPTH):
+        last = min(first + tuning.PRODUCT_DEPTH, pivots)
         for i in range(first, last, LANES):
             stop = min(i + LANES, last)
             for half in range(halves):
@@ -93,9 +101,11 @@ def eliminate_signed(
                     axpy(size - k, -signs[m] * at(b, m, k)[0], at(a, m, k), at(a, k, k))
                     if halves == 2:
                         axpy(size - k, -signs[m] * at(a, m, k)[0], at(b, m, k), at(b, k, k))
-                pivot = _safe_pivot(at(a, k, k), at(b, k, k), after(weights, k), size - k, growth)
+                pivot = _safe_pivot(
+                    at(a, k, k), at(b, k, k), after(inverse_magnitudes, k), size - k, growth
+                )
                 if pivot != at(a, k, k)[0]:
-                    nudges, weights[k] = nudges + 1, 0.0
+                    static_pivots, inverse_magnitudes[k] = static_pivots + 1, 0.0
                 signs[k], scale = np.copysign(1.0, pivot), 1 / np.sqrt(abs(pivot))
                 for half in range(halves):
                     row = at(b, k, k) if half else at(a, k, k)
@@ -108,4 +118,4 @@ def eliminate_signed(
             beside = block(other, first, last, last - first, size - last)
             rest = block(own, last, last, size - last, size - last)
             _subtract(rest, beside, done, after(signs, first), True)
-    return nudges
+    return static_pivots

@@ -1,80 +1,15 @@
 """Ascending subsets of a vector's entries, given by a bit for each: eight to a byte."""
 
-from collections.abc import Iterator
-from typing import Any
-
-from llvmlite import ir
-from numba.core import cgutils, types
-
 from .._core.arrays import Floats
-from .jit import inline, routine
-from .pointers import (
-    INT,
-    INTEGER,
-    LONG,
-    POINTER,
+from .._jit.compiler import inline, routine
+from .._jit.masks import count_bits, load_expanded, store_compressed
+from .._jit.pointers import (
     Pointer,
     after,
-    emit_address,
-    emit_after,
-    emit_call,
-    instruction,
 )
-from .simd import HAS_MASKS, LANES, LANES_TYPE, VECTOR, ZEROS, emit_store, load_whole, store_whole
+from .._jit.simd import LANES, load_whole, store_whole
+from .._jit.views import at
 from .symmetric import Upper, row
-from .views import at
-
-_BITS = ir.IntType(LANES)
-_MASK = ir.VectorType(ir.IntType(1), LANES)
-
-
-def _lanes(builder: Any, bits: Any) -> Iterator[tuple[Any, Any, Any]]:
-    """Each lane, whether it is set, and how many of the lower ones are."""
-    place = LONG(0)
-    for i in range(LANES):
-        is_set = builder.trunc(builder.lshr(bits, LONG(i)), ir.IntType(1))
-        yield INT(i), is_set, place
-        place = builder.add(place, builder.zext(is_set, LONG))
-
-
-def _expand(builder: Any, pointer: Any, bits: Any) -> Any:
-    mask = builder.bitcast(builder.trunc(bits, _BITS), _MASK)
-    address = emit_address(builder, pointer, builder.ctpop(bits))
-    if HAS_MASKS:
-        return emit_call(
-            builder, f"llvm.masked.expandload.v{LANES}f64", VECTOR, address, mask, ZEROS
-        )
-    # LLVM's own stand-in would branch on each bit. Here a dropped lane reads the first entry.
-    unused = cgutils.alloca_once_value(builder, VECTOR.element(0))
-    address = builder.select(builder.icmp_unsigned("!=", bits, LONG(0)), address, unused)
-    vector = ZEROS
-    for lane, is_set, place in _lanes(builder, bits):
-        entry = builder.load(builder.gep(address, [builder.select(is_set, place, LONG(0))]))
-        vector = builder.insert_element(vector, entry, lane)
-    return builder.select(mask, vector, ZEROS)
-
-
-def _compress(builder: Any, vector: Any, bits: Any, pointer: Any) -> None:
-    if HAS_MASKS:
-        mask = builder.bitcast(builder.trunc(bits, _BITS), _MASK)
-        packed = emit_call(
-            builder, "llvm.x86.avx512.mask.compress.v8f64", VECTOR, vector, ZEROS, mask
-        )
-        emit_store(builder, packed, pointer, builder.ctpop(bits))
-        return
-    unused = cgutils.alloca_once(builder, VECTOR.element)
-    for lane, is_set, place in _lanes(builder, bits):
-        address = emit_address(
-            builder, emit_after(builder, pointer, place), builder.zext(is_set, LONG)
-        )
-        builder.store(
-            builder.extract_element(vector, lane), builder.select(is_set, address, unused)
-        )
-
-
-_expanded = instruction(_expand, LANES_TYPE, POINTER, INTEGER)
-_store_compressed = instruction(_compress, types.void, LANES_TYPE, INTEGER, POINTER)
-_count_set = instruction(lambda builder, bits: builder.ctpop(bits), INTEGER, INTEGER)
 
 
 @inline
@@ -98,8 +33,8 @@ def add_to_subset(part: Pointer, subset: Pointer, size: int, whole: Pointer) -> 
     """`whole[:size][subset] += part`. The vectors are padded."""
     for j in range(0, size, LANES):
         bits = _bits(subset, j, size)
-        store_whole(load_whole(whole, j) + _expanded(part, bits), whole, j)
-        part = after(part, _count_set(bits))
+        store_whole(load_whole(whole, j) + load_expanded(part, bits), whole, j)
+        part = after(part, count_bits(bits))
 
 
 @inline
@@ -107,8 +42,8 @@ def take_subset(whole: Pointer, subset: Pointer, size: int, part: Pointer) -> No
     """`part = whole[:size][subset]`."""
     for j in range(0, size, LANES):
         bits = _bits(subset, j, size)
-        _store_compressed(load_whole(whole, j), bits, part)
-        part = after(part, _count_set(bits))
+        store_compressed(load_whole(whole, j), bits, part)
+        part = after(part, count_bits(bits))
 
 
 @routine
@@ -127,7 +62,7 @@ def permute(
     for i in range(size):
         old, target, start = order[i], at(into, i, 0), order[i] & -8
         if i < count:
-            passed = i - _count_set(subset[old >> 3] & (1 << old - start) - 1)
+            passed = i - count_bits(subset[old >> 3] & (1 << old - start) - 1)
             take_subset(
                 at(a, old, start), after(subset, old >> 3), size - start, after(target, passed)
             )
@@ -149,5 +84,5 @@ def add_to_submatrix(part: Upper, subset: Pointer, a: Floats, starts: Pointer) -
         for i in range(count if bits else 0):
             target = after(first, starts[i])
             store_whole(
-                load_whole(target, j) + _expanded(after(row(part, i), done), bits), target, j
+                load_whole(target, j) + load_expanded(after(row(part, i), done), bits), target, j
             )

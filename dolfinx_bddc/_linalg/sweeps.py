@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.arrays import Floats, Ints
+from .._jit.compiler import kernel, routine
+from .._jit.pointers import Pointer, after, prefetch
+from .._jit.views import at
 from .blocks import PADDING, Blocks, backward, forward
 from .fronts import Plan
-from .jit import kernel, routine
 from .multifrontal import Coupling
-from .pointers import Pointer, after, prefetch
 from .subsets import add_to_subset, take_subset
 from .vectors import clear_padded, copy, fill
-from .views import at
 
 
 class Vectors(NamedTuple):
@@ -45,7 +45,9 @@ def scratch_size(plan: Plan) -> int:
 
 
 @routine
-def _climb(fronts: np.ndarray, subsets: Pointer, factor: Blocks, start: int, x: Pointer) -> None:
+def _substitute_forward(
+    fronts: np.ndarray, subsets: Pointer, factor: Blocks, start: int, x: Pointer
+) -> None:
     """x = U⁻ᵀ x. By depth, no front has to wait for the result of the one before."""
     for place in range(len(fronts)):
         f = fronts[place].by_depth
@@ -62,7 +64,7 @@ def _climb(fronts: np.ndarray, subsets: Pointer, factor: Blocks, start: int, x: 
 
 
 @routine
-def _descend(
+def _substitute_back(
     fronts: np.ndarray, subsets: Pointer, factor: Blocks, start: int, x: Pointer, ahead: _Ahead
 ) -> None:
     """x = U⁻¹ x. The factor is cached by now, so memory is free to fetch what comes next."""
@@ -137,7 +139,7 @@ def solve_groups(
                 own[i] = load[own_dofs[i]]
             for k in range(spans[2 * f], spans[2 * f + 1] if has_given else 0):
                 own[places[k] & 0xFFFF] -= values[k] * given[places[k] >> 16]
-        _climb(fronts, subsets, lower, start, x)
+        _substitute_forward(fronts, subsets, lower, start, x)
         for f in range(len(fronts) if len(signs) else 0):
             own_signs = at(signs, plan.dofs.offsets[g] + fronts[f].first)
             for i in range(fronts[f].pivots):
@@ -153,7 +155,9 @@ def solve_groups(
         if wants_solution or not stored:
             count, entries = root.first + root.pivots, spans[2 * len(fronts) - 1]
             following = after(places, entries), after(values, entries), after(given, root.border)
-            _descend(fronts, subsets, upper, start, x, _Ahead(solution, dofs, count, *following))
+            _substitute_back(
+                fronts, subsets, upper, start, x, _Ahead(solution, dofs, count, *following)
+            )
         for f in range(len(fronts)):
             own, own_dofs = after(x, fronts[f].vector), after(dofs, fronts[f].first)
             for i in range(fronts[f].pivots if wants_solution else 0):

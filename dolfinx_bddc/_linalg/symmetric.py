@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 from .._core.arrays import Floats
-from .jit import inline, routine
-from .pointers import Pointer, after
-from .simd import LANES
-from .tiles import transpose_tile
+from .._jit.compiler import inline, routine
+from .._jit.pointers import Pointer, after
+from .._jit.simd import LANES
+from .._jit.tiles import transpose_tile
+from .._jit.views import at
 from .vectors import axpy, copy
-from .views import at
 
 
 class Upper(NamedTuple):

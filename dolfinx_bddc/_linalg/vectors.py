@@ -1,8 +1,8 @@
 """Short vector operations."""
 
-from .jit import inline
-from .pointers import Pointer, after
-from .simd import LANES, fma, load, load_whole, splat, store, store_whole, total
+from .._jit.compiler import inline
+from .._jit.pointers import Pointer, after
+from .._jit.simd import LANES, fma, load, load_whole, splat, store, store_whole, total
 
 
 @inline

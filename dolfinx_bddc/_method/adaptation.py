@@ -8,7 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core import tuning
 from .._core.arrays import Floats
+from .._jit.compiler import routine
+from .._jit.pointers import Pointer
+from .._jit.views import at, block, take
 from .._linalg.dense import (
     add_to_diagonal,
     assign,
@@ -22,18 +26,8 @@ from .._linalg.dense import (
     write_out,
 )
 from .._linalg.eigen import find_eigenvalues, find_eigenvectors, tridiagonalise
-from .._linalg.jit import routine
-from .._linalg.pointers import Pointer
 from .._linalg.symmetric import mirror
 from .._linalg.vectors import axpy, copy, dot
-from .._linalg.views import at, block, take
-
-_MECHANISM = 1e9
-"""A larger eigenvalue is a free motion. It is constrained whatever the threshold and the cap."""
-_BISECTIONS, _BISECTIONS_ON_SHOW = 21, 31
-"""They give five digits, and eight."""
-_COSTLY = 150
-"""An eigenproblem of a larger order costs more than a few constraints too many."""
 
 
 class Limits(NamedTuple):
@@ -56,17 +50,17 @@ def _orthonormalise(rows: Floats, count: int) -> float:
 
 
 @routine
-def _deflate(a: Floats, u: Floats, rows: Floats, free: Pointer) -> None:
+def _deflate(a: Floats, u: Floats, rows: Floats, spare: Pointer) -> None:
     """Restrict U⁻ᵀ P U⁻¹ to the jumps that meet the constraints. The others get eigenvalue 2.
 
     With Q an orthonormal basis of the latter, `a` becomes (I − QᵀQ) a (I − QᵀQ) + 2 QᵀQ.
     """
     (count, n), size = rows.shape, len(a)
     rank = count * (size // n)
-    columns, free = take(free, size, rank)
-    q, free = take(free, rank, size)
-    product, free = take(free, rank, size)
-    corner, free = take(free, rank, rank)
+    columns, spare = take(spare, size, rank)
+    q, spare = take(spare, rank, size)
+    product, spare = take(spare, rank, size)
+    corner, spare = take(spare, rank, rank)
     clear(columns)
     for j in range(size // n):
         transpose(rows, block(columns, j * n, j * count, n, count))
@@ -88,7 +82,7 @@ def _deflate(a: Floats, u: Floats, rows: Floats, free: Pointer) -> None:
 def _add_constraints(forces: Floats, rows: Floats, count: int, novelty: float) -> int:
     """Add a constraint from each row M v of `forces`, and return the new count.
 
-    With more than two sharers M v has a part for each jump. The one that is least covered is
+    With more than two neighbours M v has a part for each jump. The one that is least covered is
     taken, and only if this share of it is new: the next eigenproblem shows what is still missing.
     """
     n, start = rows.shape[1], count
@@ -104,7 +98,7 @@ def _add_constraints(forces: Floats, rows: Floats, count: int, novelty: float) -
             new, longest = length * _orthonormalise(rows, count), max(longest, length)
             if new > most:
                 best, most = part, new
-        if most > longest * (1e-14 if parts == 1 or count == start else novelty):
+        if most > longest * (tuning.LEAST_NOVELTY if parts == 1 or count == start else novelty):
             if best < parts - 1:
                 copy(n, at(forces, k, best * n), at(rows, count, 0))
                 _orthonormalise(rows, count)
@@ -114,40 +108,44 @@ def _add_constraints(forces: Floats, rows: Floats, count: int, novelty: float) -
 
 @routine
 def adapt(
-    m: Floats, p: Floats, rows: Floats, count: int, limits: Limits, spectrum: Floats, free: Pointer
+    m: Floats, p: Floats, rows: Floats, count: int, limits: Limits, spectrum: Floats, spare: Pointer
 ) -> tuple[int, float]:
     """Add to the first `count` rows. Return their new count, and the largest eigenvalue left.
 
     `spectrum` gets the largest eigenvalues before that. A count of all the glob's unknowns asks the
     caller to constrain each. `m` and `p` are overwritten.
     """
-    n, size, initial, novelty = len(rows), len(m), count, 0.5
-    reduced, free = take(free, size, size)
-    plain, free = take(free, size, size)
-    found, free = take(free, 1, size + 8)
+    n, size, initial, novelty = len(rows), len(m), count, tuning.NOVELTY
+    reduced, spare = take(spare, size, size)
+    plain, spare = take(spare, size, size)
+    found, spare = take(spare, 1, size + 8)
     if not eliminate(m, size):
         return n, 1.0
     to_standard_form(p, m, reduced)
     mirror(reduced, reduced)
     write_out(m, plain)
-    reciprocals, least = at(found, 0, 0), 1 / min(limits.threshold, _MECHANISM)
+    reciprocals, least = at(found, 0, 0), 1 / min(limits.threshold, tuning.MECHANISM)
     while count < n:
         if count:
             assign(reduced, p)
-            _deflate(p, m, block(rows, 0, 0, count, n), free)
-        t, rest = tridiagonalise(p if count else reduced, free)
+            _deflate(p, m, block(rows, 0, 0, count, n), spare)
+        t, rest = tridiagonalise(p if count else reduced, spare)
         if not np.isfinite(t.norm):
             break
         left = (n - count) * (size // n)
         shown = min(len(spectrum), left) if count == initial else 0
         find_eigenvalues(
-            t, shown, least, _BISECTIONS_ON_SHOW if len(spectrum) else _BISECTIONS, reciprocals
+            t,
+            shown,
+            least,
+            tuning.BISECTIONS_ON_SHOW if len(spectrum) else tuning.BISECTIONS,
+            reciprocals,
         )
         for i in range(shown):
             spectrum[i] = 1 / reciprocals[i]
         wanted, allowed = 0, limits.most_added - (count - initial)
         while wanted < left and reciprocals[wanted] < (
-            least if wanted < allowed else 1 / _MECHANISM
+            least if wanted < allowed else 1 / tuning.MECHANISM
         ):
             wanted += 1
         if wanted == 0:
@@ -155,7 +153,7 @@ def adapt(
         x, forces = find_eigenvectors(t, reciprocals, wanted, rest)[0], block(p, 0, 0, wanted, size)
         multiply(forces, x.T, plain)
         before, count = count, _add_constraints(forces, rows, count, novelty)
-        novelty /= 8 if size > _COSTLY else 1
+        novelty /= tuning.NOVELTY_DECAY if size > tuning.COSTLY_EIGENPROBLEM else 1
         if count == before:
             break
         if size == n and wanted == count - before < left:

@@ -5,11 +5,11 @@ is w = B y, with C B y = y[pivots]. B is the identity but for the pivots' rows, 
 """
 
 from .._core.arrays import Floats
+from .._jit.compiler import inline, routine
+from .._jit.pointers import Pointer, after
+from .._jit.views import at, block, take
 from .._linalg.dense import assign, multiply_add
-from .._linalg.jit import inline, routine
-from .._linalg.pointers import Pointer, after
 from .._linalg.vectors import axpy, combine_rows, copy, dot, fill
-from .._linalg.views import at, block, take
 
 
 @routine
@@ -32,15 +32,15 @@ def find_basis(z: Floats, diagonal: Pointer, is_pivot: Pointer, pivots: Pointer)
 
 
 @routine
-def change_basis(a: Floats, first: int, stored: Floats, pivots: Pointer, free: Pointer) -> None:
+def change_basis(a: Floats, first: int, stored: Floats, pivots: Pointer, spare: Pointer) -> None:
     """`a = Bᵀ a B` in the upper triangle, for the glob whose unknowns start at `first`.
 
     The glob's own block must have both triangles.
     """
     (count, n), size = stored.shape, len(a)
-    z, free = take(free, count, n)
-    columns, free = take(free, first + n, count)
-    rows, free = take(free, count, size - first)
+    z, spare = take(spare, count, n)
+    columns, spare = take(spare, first + n, count)
+    rows, spare = take(spare, count, size - first)
     assign(stored, z)
     for i in range(first + n):
         source, target = at(a, i, first), at(columns, i, 0)

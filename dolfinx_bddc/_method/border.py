@@ -1,6 +1,6 @@
 """Global unknowns, such as multipliers on a Real space, as a border around the matrix K.
 
-They would make every subdomain a sharer of one corner. Instead, with M⁻¹ standing for K⁻¹,
+They would make every subdomain a neighbour of one corner. Instead, with M⁻¹ standing for K⁻¹,
 
     [K C; R D] [u; λ] = [r; g]   gives   λ = (D − R M⁻¹ C)⁻¹ (g − R M⁻¹ r),   u = M⁻¹ r − M⁻¹ C λ.
 

@@ -7,16 +7,14 @@ eigenvalue is 1, so old ones can cost iterations, but no accuracy.
 
 import numpy as np
 
+from .._core import tuning
 from .._core.arrays import Flags, Floats, Ints, rows_of
 from .._core.matrices import Rows
 from .._core.ranks import anywhere
 from .._core.threads import Threads
 from .._decomposition.topology import Topology
 from .._linalg.csr import add_checksums
-from .waves import Renewal
-
-_DRIFT = 1.6
-"""A diagonal entry may grow or shrink by this factor since its constraints were chosen."""
+from .waves import Refactorisation
 
 
 class Changes:
@@ -52,20 +50,20 @@ class Changes:
         """Collective."""
         return anywhere(self._interface.comm, (checksums != self._sums).any())
 
-    def renewal(self, checksums: Ints, diagonal: Floats) -> Renewal:
+    def refactorisation(self, checksums: Ints, diagonal: Floats) -> Refactorisation:
         """What to make anew, which is then taken as done."""
         interface, is_far = self._interface, np.zeros(self._bin_count, bool)
         with np.errstate(all="ignore"):
             ratios = diagonal.astype(np.float32) / self._chosen_at
-            is_far[self._bins[~((ratios < _DRIFT) & (ratios > 1 / _DRIFT))]] = True
+            is_far[self._bins[~((ratios < tuning.DRIFT) & (ratios > 1 / tuning.DRIFT))]] = True
             changed, far = self._subdomains(checksums != self._sums), self._subdomains(is_far)
             globs = interface.globs_of(far)
             is_chosen = np.concatenate([far, globs, [True]])
             np.copyto(self._chosen_at, diagonal, where=is_chosen[self._bins], casting="same_kind")
-        globs &= Renewal.of_all(interface).globs
+        globs &= Refactorisation.of_all(interface).globs
         self._sums = checksums
         self.has_drifted |= anywhere(interface.comm, (changed & ~far).any())
-        return Renewal(changed | interface.sharers_of(globs), globs)
+        return Refactorisation(changed | interface.subdomains_at(globs), globs)
 
     def start_afresh(self, checksums: Ints, diagonal: Floats) -> None:
         """Take note that everything is made anew."""
@@ -75,4 +73,4 @@ class Changes:
     def _subdomains(self, is_marked: Flags) -> Flags:
         """Those that have a row in a marked bin, on any rank."""
         globs = self._interface.sum_by_glob(is_marked[self._first_glob : -1].astype(np.int32))
-        return is_marked[: self._first_glob] | self._interface.sharers_of(globs > 0)
+        return is_marked[: self._first_glob] | self._interface.subdomains_at(globs > 0)

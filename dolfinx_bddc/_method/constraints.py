@@ -20,10 +20,10 @@ from .._core.arrays import (
 )
 from .._core.memory import Arena
 from .._decomposition.interface import Interface
-from .._decomposition.layout import Layout, glob_size, sharer_count
+from .._decomposition.layout import Layout, glob_size, neighbour_count
+from .._jit.compiler import inline, kernel
+from .._jit.views import at, matrix, room_for, take
 from .._linalg.blocks import store_matrix
-from .._linalg.jit import inline, kernel
-from .._linalg.views import at, matrix, room_for, take
 from .adaptation import Limits, adapt
 from .energies import Records
 from .pencil import Glob, deluxe_scaling, jump_energy, stiffness_scaling
@@ -50,7 +50,7 @@ class _Choice(NamedTuple):
 
 
 class Constraints:
-    """A glob's owner decides for all its sharers, so rounding cannot make ranks disagree.
+    """A glob's owner decides for all its neighbours, so rounding cannot make ranks disagree.
 
     Attributes:
         counts: The coarse unknowns of each glob.
@@ -65,7 +65,9 @@ class Constraints:
         self._averaged = _averaged_components(interface, self._components, settings)
         self.counts, self.indicators = sizes.copy(), np.ones(len(sizes))
         self.rows = Arena(len(sizes), (sizes**2).sum())
-        kept = min(settings.keep_eigenvalues, int((sizes * interface.sharer_counts).max(initial=0)))
+        kept = min(
+            settings.keep_eigenvalues, int((sizes * interface.neighbour_counts).max(initial=0))
+        )
         self.eigenvalues = np.full((len(sizes), kept), np.nan)
 
     def choose(
@@ -89,8 +91,8 @@ class Constraints:
 
     def room(self, records: Records) -> int:
         """The size of a workspace."""
-        jumps = self._interface.sizes * self._interface.sharer_counts
-        orders = np.maximum(jumps, records.anchored_sizes) * records.is_wanted
+        jumps = self._interface.sizes * self._interface.neighbour_counts
+        orders = np.maximum(jumps, records.closure_sizes) * records.is_wanted
         return room_for(10, orders.max(initial=0))
 
     def share(self, globs: Ints) -> None:
@@ -163,20 +165,20 @@ def _choose(
     """A glob of another rank's gets its weights, and a count of 0."""
     end = 0
     for number in globs:
-        glob = Glob(number, glob_size(layout, number), sharer_count(layout, number))
-        n, jumps, count = glob.size, (glob.sharers - 1) * glob.size, 0
-        d, free = take(at(work, 0), n, jumps)
-        m, free = take(free, jumps, jumps)
-        p, free = take(free, jumps, jumps)
-        if not (rules.is_deluxe and deluxe_scaling(records, glob, d, m, free)):
-            stiffness_scaling(records, glob, d, m, free)
+        glob = Glob(number, glob_size(layout, number), neighbour_count(layout, number))
+        n, jumps, count = glob.size, (glob.neighbours - 1) * glob.size, 0
+        d, spare = take(at(work, 0), n, jumps)
+        m, spare = take(spare, jumps, jumps)
+        p, spare = take(spare, jumps, jumps)
+        if not (rules.is_deluxe and deluxe_scaling(records, glob, d, m, spare)):
+            stiffness_scaling(records, glob, d, m, spare)
         store_matrix(d, weights.blocks, weights.offsets[number])
         if rules.is_owned[number]:
-            jump_energy(records, glob, p, free)
+            jump_energy(records, glob, p, spare)
             rows = matrix(at(choice.rows, end), n, n)
             count = _write_averages(rules, number, layout.glob_offsets[number], rows)
             count, choice.indicators[number] = adapt(
-                m, p, rows, count, rules.limits, choice.eigenvalues[number], free
+                m, p, rows, count, rules.limits, choice.eigenvalues[number], spare
             )
         choice.counts[number] = count
         end += count * n * (count < n)

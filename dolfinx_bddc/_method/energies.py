@@ -1,7 +1,7 @@
 """The two energies that each side brings to its glob's eigenproblem.
 
-With S a subdomain's Schur complement, G a glob and V its *anchors*, the corners that all its
-sharers share, and R the rest of the subdomain's interface:
+With S a subdomain's Schur complement, G a glob and V its *primal_vertices*, the corners that all its
+neighbours share, and R the rest of the subdomain's interface:
 
     clamped:  S_GG                          the energy of a function on G that is 0 elsewhere
     free:     T = S_XX − S_XR S_RR⁻¹ S_RX   the least energy of one with given values on X = G ∪ V
@@ -13,70 +13,63 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core import tuning
 from .._core.arrays import Flags, Floats, Indices, Ints, Ragged, ranges, row_sums, triangle
 from .._core.errors import BreakdownError
 from .._decomposition.interface import Interface
 from .._decomposition.layout import Layout, glob_size, sides_of
+from .._jit.compiler import inline, kernel, routine
+from .._jit.pointers import Pointer, after
+from .._jit.views import at, block, room_for, take
 from .._linalg.dense import eliminate
-from .._linalg.jit import inline, kernel, routine
-from .._linalg.pointers import Pointer, after
 from .._linalg.symmetric import Upper, assign, packed, packed_size, row, select, trailing, upper
 from .._linalg.vectors import copy
-from .._linalg.views import at, block, room_for, take
 from .interiors import SchurComplements
 
-_SHIFTS = (1e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4, 1e-3, 4e-3, 0.016, 0.064, 0.25, 2.0, 64.0)
-"""Multiples of the diagonal, of which the first that makes a subdomain's matrix definite is added.
-
-This spares all decisions about rank. The first covers rounding in a floating subdomain, the next
-few a stiff inclusion's, and the rest a tangent whose compressed subdomain would rather turn, or a
-coarse unknown whose energy is all rounding.
-"""
-_ROUNDING_SHIFT = 1e-5
-"""Rounding alone calls for less, even at a contrast of 1e9."""
-_CLAMPED_SHIFT = 1e-12
-"""Added to S alone, so that a mode that costs nothing in S and in T has a large eigenvalue."""
-_ABSENT, _ELIMINATED, _TARGET, _ANCHOR = range(4)
+_ABSENT, _ELIMINATED, _TARGET, _PRIMAL_VERTEX = range(4)
 
 
 class Records(NamedTuple):
     is_wanted: Flags
     """The globs that have them."""
-    anchors: Ragged
-    anchored_sizes: Ints
+    primal_vertices: Ragged
+    closure_sizes: Ints
     """The order of T."""
     starts: Ints
     """Where the records of each glob's sides lie, one after the other."""
     values: Floats
 
 
-def anchored_sizes(interface: Interface) -> Ints:
+def closure_sizes(interface: Interface) -> Ints:
     return interface.sizes + row_sums(
-        interface.anchors.offsets, interface.sizes[interface.anchors.entries]
+        interface.primal_vertices.offsets, interface.sizes[interface.primal_vertices.entries]
     )
 
 
 def record_sizes(interface: Interface) -> Ints:
     """Of all sides of each glob together."""
     sizes = interface.sizes
-    return (sizes + triangle(sizes) + triangle(anchored_sizes(interface))) * interface.sharer_counts
+    return (
+        sizes + triangle(sizes) + triangle(closure_sizes(interface))
+    ) * interface.neighbour_counts
 
 
 class Record(NamedTuple):
     diagonal: Pointer
-    clamped: Upper
-    free: Upper
+    schur_block: Upper
+    condensed: Upper
 
 
 @inline
-def record_of(records: Records, glob: int, n: int, sharer: int) -> Record:
+def record_of(records: Records, glob: int, n: int, neighbour: int) -> Record:
     """That of a glob's side. The glob has `n` unknowns."""
-    anchored = records.anchored_sizes[glob]
+    closure_size = records.closure_sizes[glob]
     start = at(
-        records.values, records.starts[glob] + sharer * (n + packed_size(n) + packed_size(anchored))
+        records.values,
+        records.starts[glob] + neighbour * (n + packed_size(n) + packed_size(closure_size)),
     )
     return Record(
-        start, packed(after(start, n), n), packed(after(start, n + packed_size(n)), anchored)
+        start, packed(after(start, n), n), packed(after(start, n + packed_size(n)), closure_size)
     )
 
 
@@ -126,20 +119,20 @@ class Energies:
         ]
 
     def record(
-        self, schur: SchurComplements, firm: SchurComplements, subdomains: Ints, thread: int
+        self, schur: SchurComplements, for_blocks: SchurComplements, subdomains: Ints, thread: int
     ) -> bool:
-        """Return whether one of them, left free, has negative energy. `firm` gives S_GG."""
+        """Return whether one of them, left free, has negative energy. `for_blocks` gives S_GG."""
         layout, scratch = self._interface.layout, self._scratch[thread]
-        shift = _record(layout, schur, firm, self.records, subdomains, scratch)
+        shift = _record(layout, schur, for_blocks, self.records, subdomains, scratch)
         if shift == np.inf:
             raise BreakdownError("the interface of a subdomain")
-        return shift > _ROUNDING_SHIFT
+        return shift > tuning.INDEFINITE_SHIFT
 
     def share(self, globs: Ints) -> None:
         """Get the records of other ranks' sides of some globs. Collective."""
         interface, sizes = self._interface, np.zeros_like(self.records.starts)
         sizes[globs] = record_sizes(interface)[globs]
-        layout, each = interface.layout, sizes // interface.sharer_counts
+        layout, each = interface.layout, sizes // interface.neighbour_counts
         sides = np.flatnonzero(layout.side_starts < 0)
         glob = layout.glob_of[sides]
         starts = self.records.starts[glob] + (sides - layout.side_offsets[glob]) * each[glob]
@@ -162,14 +155,14 @@ def _halve(sizes: Pointer, targets: Pointer, first: int, last: int) -> int:
 
 @routine
 def _arrange(
-    anchors: Ragged,
+    primal_vertices: Ragged,
     globs: Pointer,
     count: int,
     span: tuple[int, int],
     depth: int,
     scratch: _Scratch,
 ) -> int:
-    """List the unknowns of a depth: those to eliminate, a span of targets, and their anchors.
+    """List the unknowns of a depth: those to eliminate, a span of targets, and their primal_vertices.
 
     Returns:
         How many are to be eliminated.
@@ -184,10 +177,10 @@ def _arrange(
         roles[slot], new[slot] = _ELIMINATED if old[slot] >= 0 else _ABSENT, -1
     for t in range(span[0], span[1]):
         roles[targets[t]], glob = _TARGET, globs[targets[t]]
-        for i in range(anchors.offsets[glob], anchors.offsets[glob + 1]):
-            roles[scratch.slot_of[anchors.entries[i]]] = _ANCHOR
+        for i in range(primal_vertices.offsets[glob], primal_vertices.offsets[glob + 1]):
+            roles[scratch.slot_of[primal_vertices.entries[i]]] = _PRIMAL_VERTEX
     listed = pivots = 0
-    for role in range(_ELIMINATED, _ANCHOR + 1):
+    for role in range(_ELIMINATED, _PRIMAL_VERTEX + 1):
         for slot in range(count):
             if roles[slot] == role:
                 new[slot] = -1 if role == _ELIMINATED else listed - pivots
@@ -206,10 +199,10 @@ def _condense(
     shift: float,
     diagonal: Pointer,
     index: Pointer,
-    free: Pointer,
+    spare: Pointer,
 ) -> tuple[Floats, bool]:
     """The Schur complement of `(source + shift diagonal)[index][:, index]`, and if it is sound."""
-    a = take(free, order, order)[0]
+    a = take(spare, order, order)[0]
     select(source, index, a, after(index, order))
     for i in range(order if shift else 0):
         at(a, i, i)[0] += shift * diagonal[index[i]]
@@ -221,7 +214,7 @@ def _condense(
 def _record(
     layout: Layout,
     schur: SchurComplements,
-    firm: SchurComplements,
+    for_blocks: SchurComplements,
     records: Records,
     subdomains: Ints,
     scratch: _Scratch,
@@ -252,7 +245,10 @@ def _record(
             last = stack[depth, 1]
             order = stack[depth, 2]
             place = stack[depth, 3]
-            source, shift = packed(after(saved, place), order) if depth else whole, _SHIFTS[attempt]
+            source, shift = (
+                packed(after(saved, place), order) if depth else whole,
+                tuning.ENERGY_SHIFTS[attempt],
+            )
             if t >= last:
                 depth -= 1
             elif depth and last - first == 1:
@@ -264,16 +260,22 @@ def _record(
                     sides[slot] - layout.side_offsets[globs[slot]],
                 )
                 copy(sizes[slot], after(diagonal, starts[slot]), record.diagonal)
-                clamped = trailing(packed(at(firm.values, firm.starts[s]), size), starts[slot])
-                assign(sizes[slot], clamped, record.clamped)
+                on_glob = trailing(
+                    packed(at(for_blocks.values, for_blocks.starts[s]), size), starts[slot]
+                )
+                assign(sizes[slot], on_glob, record.schur_block)
                 for i in range(sizes[slot]):
-                    row(record.clamped, i)[i] += (shift + _CLAMPED_SHIFT) * record.diagonal[i]
-                assign(order, source, record.free)
+                    row(record.schur_block, i)[i] += (shift + tuning.BLOCK_SHIFT) * record.diagonal[
+                        i
+                    ]
+                assign(order, source, record.condensed)
                 t, largest = t + 1, max(largest, shift)
             else:
                 middle = _halve(sizes, targets, first, last)
                 first, last = (first, middle) if t < middle else (middle, last)
-                pivots = _arrange(records.anchors, globs, len(sides), (first, last), depth, scratch)
+                pivots = _arrange(
+                    records.primal_vertices, globs, len(sides), (first, last), depth, scratch
+                )
                 rest, is_definite = _condense(
                     source,
                     order,
@@ -292,6 +294,6 @@ def _record(
                 # The first branch goes on to the end, to see that the whole matrix is definite.
                 if not (is_definite and (last > 1 or eliminate(rest, len(rest)))):
                     attempt, t, depth = attempt + 1, 0, 0
-                    if attempt == len(_SHIFTS):
+                    if attempt == len(tuning.ENERGY_SHIFTS):
                         return np.inf
     return largest

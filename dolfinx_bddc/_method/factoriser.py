@@ -5,20 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._core import tuning
 from .._core.arrays import Ints
 from .._core.elements import Fields
 from .._core.errors import BDDCError, BreakdownError, Objection, precision_error
 from .._core.ranks import anywhere
 from . import motions, singularity
 from .decomposition import Decomposition
-from .factoring import Factoring
 from .factors import Factors
+from .formats import FactorFormat
 from .hierarchy import Hierarchy
 from .motions import Held
 from .problem import System
 
-_SINGLE_FROM = 20_000
-"""A problem with fewer unknowns stays in the cache, and gains nothing from single precision."""
 _SINGLE_RANGE = 1e40
 """Magnitudes within this factor of 1 keep a factor within the range of single precision."""
 _PATIENCE = 8
@@ -30,7 +29,7 @@ class Factoriser:
 
     Attributes:
         last: The last factors.
-        objection: Why the matrix is not symmetric and definite. Factoring may find a reason.
+        objection: Why the matrix is not symmetric and definite. FactorFormat may find a reason.
         expects_signs: Whether the last matrix needed them.
     """
 
@@ -40,7 +39,7 @@ class Factoriser:
         self.last: Factors | None = None
         self.objection: Objection | None = None
         self.expects_signs = self._has_broken_down = False
-        self._may_round = self._comm.allreduce(self._space.owned) >= _SINGLE_FROM
+        self._may_round = self._comm.allreduce(self._space.owned) >= tuning.SINGLE_FROM
         self._strictness, self._stable_set_ups = 1.0, 0
 
     @property
@@ -116,18 +115,18 @@ class Factoriser:
         )
         is_single = self._may_round and not anywhere(self._comm, is_extreme)
         may_be_definite = bool(fields.signs) and self.objection is None
-        factoring = Factoring(
+        factor_format = FactorFormat(
             is_single,
             2 - held.system.is_symmetric,
             fields.signs,
             may_be_definite,
             self._strictness if fields.signs else 1.0,
         )
-        if old is None or (old.groups, old.factoring) != (fields.groups, factoring):
+        if old is None or (old.groups, old.factor_format) != (fields.groups, factor_format):
             finest = old.finest if old and old.groups == fields.groups else None
             self.last = old = checksums = None  # Their memory is free for the next.
             finest = finest or self._decomposition.finest(held.system.is_free, fields.groups)
-            self.last = Factors(self._decomposition, finest, fields.groups, factoring)
+            self.last = Factors(self._decomposition, finest, fields.groups, factor_format)
         self.factors.update(held, checksums)
 
     def _check(self, held: Held) -> bool:
@@ -138,12 +137,12 @@ class Factoriser:
         energy = softest.energy
         if np.isnan(energy):
             raise BDDCError("The coarse solver failed. Check the pc_bddc_coarse_ options.")
-        if self.factors.factoring.is_single and softest.may_be_hidden_by_singles:
+        if self.factors.factor_format.is_single and softest.may_be_hidden_by_singles:
             self._may_round = False
             self._update_factors(held, None)
             energy = singularity.softest_mode(self._space, self.factors, held).energy
         is_suspect = not energy > motions.SUSPECT
-        if is_suspect and not self._refuse_free_motions(held) and self.factors.factoring.signs:
+        if is_suspect and not self._refuse_free_motions(held) and self.factors.factor_format.signs:
             motions.refuse_singular(self._space, held, self.factors.solve)
         return energy > -motions.SUSPECT
 
@@ -157,6 +156,6 @@ class Factoriser:
         )
         topology = self.factors.finest.again(np.empty(0, np.int64), False, team)
         hierarchy = Hierarchy(
-            topology, self.factors.hierarchy.agglomeration, settings, team, Factoring()
+            topology, self.factors.hierarchy.agglomeration, settings, team, FactorFormat()
         )
         return motions.refuse_free_motions(self._space, held, hierarchy, team.threads)

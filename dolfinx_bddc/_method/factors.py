@@ -10,7 +10,7 @@ from .._core.ranks import anywhere
 from .._decomposition.topology import Topology
 from .changes import Changes
 from .decomposition import Decomposition
-from .factoring import Factoring, Sense
+from .formats import FactorFormat, SolveMode
 from .hierarchy import Hierarchy, Supply, is_cheap
 from .motions import Held
 
@@ -29,12 +29,16 @@ class Factors:
     """
 
     def __init__(
-        self, decomposition: Decomposition, finest: Topology, groups: tuple, factoring: Factoring
+        self,
+        decomposition: Decomposition,
+        finest: Topology,
+        groups: tuple,
+        factor_format: FactorFormat,
     ) -> None:
-        self.finest, self.groups, self.factoring = finest, groups, factoring
+        self.finest, self.groups, self.factor_format = finest, groups, factor_format
         self._space, self._team = decomposition.space, decomposition.team
         self.hierarchy = Hierarchy(
-            finest, decomposition.agglomeration, decomposition.settings, self._team, factoring
+            finest, decomposition.agglomeration, decomposition.settings, self._team, factor_format
         )
         self.changes = Changes(finest, self._space.owned, self._team.threads)
         self._clamped = np.flatnonzero(~finest.elements.is_free[: self._space.owned])
@@ -47,7 +51,7 @@ class Factors:
         system, sizes, changes = held.system, held.fields.magnitudes, self.changes
         self._clamped_diagonal, self.has_signs = system.diagonal[self._clamped], True
         if checksums is not None and self.hierarchy.renew(
-            self._supply(held, True), changes.renewal(checksums, sizes)
+            self._supply(held, True), changes.refactorisation(checksums, sizes)
         ):
             self._is_whole &= system.is_exact
         else:
@@ -55,9 +59,9 @@ class Factors:
             self.hierarchy.set_up(self._supply(held, False))
             self._is_whole = system.is_exact
             memory.trim()
-        if self.factoring.signs:
-            self.unstable_modes = abs(self.hierarchy.surplus_of_negatives)
-        is_altered = len(held.pins.dofs) or self.hierarchy.levels[0].interiors.nudges.any()
+        if self.factor_format.signs:
+            self.unstable_modes = abs(self.hierarchy.excess_inertia)
+        is_altered = len(held.pins.dofs) or self.hierarchy.levels[0].interiors.static_pivots.any()
         self.is_exact = self._is_whole and not anywhere(self._space.comm, is_altered)
 
     def outgrow_breakdown(self, held: Held) -> bool:
@@ -89,7 +93,7 @@ class Factors:
                 stiffness = held.system.stiffness(kept, shared, order, self._team.threads)
                 if not is_renewal:
                     memory.trim()
-            if self.factoring.signs:
+            if self.factor_format.signs:
                 stiffness = stiffness._replace(
                     magnitudes=self._space.spread(held.fields.magnitudes)
                 )
@@ -115,5 +119,5 @@ class Factors:
         self.hierarchy.levels[0].interiors.extend(on_interface, r, u, self._sense(is_transposed))
         u[self._clamped] = 0.0 if r is None else r[self._clamped] / self._clamped_diagonal
 
-    def _sense(self, is_transposed: bool) -> Sense:
-        return Sense(is_transposed, self.has_signs)
+    def _sense(self, is_transposed: bool) -> SolveMode:
+        return SolveMode(is_transposed, self.has_signs)

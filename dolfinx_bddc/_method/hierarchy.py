@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._core import tuning
 from .._core.arrays import Flags, Floats, offsets_of, sizes_of, triangle
 from .._core.elements import Elements
 from .._core.errors import BreakdownError
@@ -13,11 +14,11 @@ from .._core.phases import Team
 from .._core.ranks import anywhere
 from .._core.routes import Route
 from .._decomposition.agglomeration import Agglomeration
-from .._decomposition.topology import LARGEST_BLOCK, Topology
-from .factoring import Factoring, Sense
+from .._decomposition.topology import Topology
+from .formats import FactorFormat, SolveMode
 from .level import Level
 from .settings import CoarseSolver, Settings
-from .waves import Renewal
+from .waves import Refactorisation
 
 Supply = Callable[[Topology, Flags], Stiffness]
 """Gives the values that some subdomains of a level need. Each result is used only once."""
@@ -40,26 +41,24 @@ class Hierarchy:
         agglomeration: Agglomeration,
         settings: Settings,
         team: Team,
-        factoring: Factoring,
+        factor_format: FactorFormat,
     ) -> None:
-        self.finest, self.agglomeration, self.factoring = finest, agglomeration, factoring
+        self.finest, self.agglomeration, self.factor_format = finest, agglomeration, factor_format
         self._settings, self._team, self._comm = settings, team, finest.elements.comm
         self.levels: list[Level] = []
         self.coarse: list[CoarseSolver] = []
         self.last: list[Level] = []
 
     @property
-    def surplus_of_negatives(self) -> int:
+    def excess_inertia(self) -> int:
         """On all ranks, and in all factors but PETSc's."""
-        return self._comm.allreduce(
-            sum(level.surplus_of_negatives for level in self.levels + self.last)
-        )
+        return self._comm.allreduce(sum(level.excess_inertia for level in self.levels + self.last))
 
-    def apply(self, r: Floats, u: Floats, sense: Sense) -> None:
-        self.levels[0].apply(r, u, sense, self.coarse[0])
+    def apply(self, r: Floats, u: Floats, mode: SolveMode) -> None:
+        self.levels[0].apply(r, u, mode, self.coarse[0])
 
-    def interface_correction(self, r: Floats, sense: Sense) -> Floats:
-        return self.levels[0].interface_correction(r, sense, self.coarse[0])
+    def interface_correction(self, r: Floats, mode: SolveMode) -> Floats:
+        return self.levels[0].interface_correction(r, mode, self.coarse[0])
 
     def set_up(self, supply: Supply) -> None:
         """Set up all levels anew."""
@@ -70,15 +69,15 @@ class Hierarchy:
         self._factor_last(supply, self._threshold(1))
         self._add_coarse_levels()
 
-    def renew(self, supply: Supply, renewal: Renewal) -> bool:
+    def renew(self, supply: Supply, redone: Refactorisation) -> bool:
         """Redo a part of the finest level, and the levels above. Return whether that sufficed."""
         if not self.levels or self.levels[0].topology is not self.finest:
             return False
         level, threshold = self.levels[0], self._threshold(1)
         del self.levels[1:], self.coarse[:], self.last[:]
         try:
-            level.factor(supply(self.finest, renewal.subdomains), renewal, threshold)
-            if anywhere(self._comm, len(level.weak_nodes())):
+            level.factor(supply(self.finest, redone.subdomains), redone, threshold)
+            if anywhere(self._comm, len(level.singular_nodes())):
                 return False
             self._add_coarse_levels()
         except BreakdownError:
@@ -90,26 +89,29 @@ class Hierarchy:
         threshold = min(
             settings.adaptive_threshold, settings.coarse_threshold if number > 1 else np.inf
         )
-        if self.factoring.strictness == 1 or threshold == np.inf:
+        if self.factor_format.strictness == 1 or threshold == np.inf:
             return threshold
-        return 1 + (min(threshold, 4) - 1) / self.factoring.strictness
+        return 1 + (min(threshold, 4) - 1) / self.factor_format.strictness
 
     def _is_exact_above(self, below: Level) -> bool:
         """Torn loose, a large subdomain under compression wrinkles where the body does not."""
-        is_free_to = bool(self.factoring.signs) and self._settings.coarse_threshold < np.inf
+        is_free_to = bool(self.factor_format.signs) and self._settings.coarse_threshold < np.inf
         return is_free_to and is_cheap(_coarse_size(below), below.topology)
 
     def _add_level(self, topology: Topology) -> None:
-        self.levels.append(Level(topology, self._settings, self._team, self.factoring))
+        self.levels.append(Level(topology, self._settings, self._team, self.factor_format))
 
     def _factor_last(self, supply: Supply, threshold: float) -> None:
         """With more corners, where a local problem needs them."""
         corners = np.empty(0, np.int64)
         for _ in range(_MOST_REPAIRS):
-            topology, renewal = self.levels[-1].topology, Renewal.of_all(self.levels[-1].interface)
+            topology, redone = (
+                self.levels[-1].topology,
+                Refactorisation.of_all(self.levels[-1].interface),
+            )
             self.levels[-1].is_indefinite = False
-            self.levels[-1].factor(supply(topology, renewal.subdomains), renewal, threshold)
-            weak = self.levels[-1].weak_nodes()
+            self.levels[-1].factor(supply(topology, redone.subdomains), redone, threshold)
+            weak = self.levels[-1].singular_nodes()
             if not anywhere(self._comm, len(weak)):
                 return
             corners = np.union1d(corners, weak)
@@ -140,15 +142,17 @@ class Hierarchy:
         self, below: Level, elements: Elements, matrices: tuple[ElementMatrices, ...]
     ) -> CoarseSolver:
         """As the interior of one subdomain, unless it is large or the user has set its solver."""
-        is_chosen = self._settings.has_coarse_options and not self.factoring.may_be_definite
-        if is_chosen or _coarse_size(below) > LARGEST_BLOCK:
-            return self._settings.factor_coarse(elements, matrices, not self.factoring.signs)
+        is_chosen = self._settings.has_coarse_options and not self.factor_format.may_be_definite
+        if is_chosen or _coarse_size(below) > tuning.LARGEST_BLOCK:
+            return self._settings.factor_coarse(elements, matrices, not self.factor_format.signs)
         team = Team(self._comm, self._team.threads)
         route, topology = self.agglomeration.whole(below.topology, elements, team)
-        self.last.append(level := Level(topology, self._settings, team, self.factoring))
+        self.last.append(level := Level(topology, self._settings, team, self.factor_format))
         try:
             level.factor(
-                Stiffness(_moved(matrices, elements, route)), Renewal.of_all(level.interface), 1
+                Stiffness(_moved(matrices, elements, route)),
+                Refactorisation.of_all(level.interface),
+                1,
             )
         except BreakdownError:
             raise BreakdownError("the coarse problem") from None
@@ -194,17 +198,17 @@ class _NextLevel:
         elements: Elements,
         route: Route,
         level: Level,
-        apply: Callable[[Floats, Floats, Sense], None],
+        apply: Callable[[Floats, Floats, SolveMode], None],
     ) -> None:
         self._apply = apply
         self._route = route.ragged(*sizes_of(elements.element_dofs().offsets))
         self._dofs = level.topology.elements.element_dofs().entries
         self._size = len(level.topology.elements.is_free)
 
-    def solve(self, residual: Floats, sense: Sense) -> Floats:
+    def solve(self, residual: Floats, mode: SolveMode) -> Floats:
         r = np.bincount(self._dofs, self._route.send(residual), self._size).astype(
             float, copy=False
         )
         u = np.empty(self._size)
-        self._apply(r, u, sense)
+        self._apply(r, u, mode)
         return self._route.back(u[self._dofs])

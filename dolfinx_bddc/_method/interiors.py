@@ -10,21 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core import tuning
 from .._core.arrays import Flags, Floats, Ints
 from .._core.errors import BreakdownError, mismatch_error
 from .._core.matrices import Rows, Stiffness
 from .._core.memory import Arena, discard
 from .._core.threads import Threads
 from .._decomposition.topology import Topology
+from .._jit.views import workspace
 from .._linalg import filling, multifrontal, sweeps
 from .._linalg.blocks import Blocks
 from .._linalg.multifrontal import Coupling, Half, Operator, Results
 from .._linalg.signed import Signing
-from .._linalg.views import workspace
-from .factoring import Factoring, Sense
+from .formats import FactorFormat, SolveMode
 
-LIMP = 1e-12
-"""A side with less than this share of an unknown's stiffness has none, but for rounding."""
 _NOTHING, _NO_SIGNS = np.empty(0), np.empty(0, np.float32)
 
 
@@ -48,45 +47,47 @@ class _Stored(NamedTuple):
 class Interiors:
     """With an assembled matrix the factor is exact, unless nudged. Without, it may be rounded."""
 
-    def __init__(self, topology: Topology, threads: Threads, factoring: Factoring) -> None:
+    def __init__(self, topology: Topology, threads: Threads, factor_format: FactorFormat) -> None:
         self.topology, self.threads, plan = topology, threads, topology.plan
         count, fronts = topology.interface.subdomain_count, plan.fronts
-        self.smallest_pivots, self.nudges = np.full(count, np.inf), np.zeros(count, np.int64)
-        self.signs = np.ones(len(plan.dofs.entries) * bool(factoring.signs), np.float32)
+        self.smallest_pivots, self.static_pivots = np.full(count, np.inf), np.zeros(count, np.int64)
+        self.signs = np.ones(len(plan.dofs.entries) * bool(factor_format.signs), np.float32)
         most = np.cumsum(fronts["pivots"].astype(int) * (fronts["border"] - fronts["stored"]))
         self.most_couplings = np.diff(np.append(0, most)[plan.first_fronts])
         room = self.most_couplings.sum() // 2
         self.halves = [
             _Stored(
-                Blocks.of(plan.factor_offsets[-1], factoring.is_single and not topology.has_rows),
+                Blocks.of(
+                    plan.factor_offsets[-1], factor_format.is_single and not topology.has_rows
+                ),
                 np.zeros((len(fronts), 2), np.int32),
                 Arena(count, room, (np.uint32, float)),
             )
-            for _ in range(factoring.halves)
+            for _ in range(factor_format.halves)
         ]
         self._scratch = threads.scratch(lambda: workspace(sweeps.scratch_size(plan)))
 
-    def condense(self, r: Floats, sense: Sense) -> Floats:
+    def condense(self, r: Floats, mode: SolveMode) -> Floats:
         """r_Γ − A_ΓI A_II⁻¹ r_I. The ranks' `r` add up, and may stop short of the ghosts."""
         interface = self.topology.interface
         forces = np.empty(len(interface.torn))
-        self._solve(sweeps.Vectors(load=r, forces=forces), sense)
+        self._solve(sweeps.Vectors(load=r, forces=forces), mode)
         return interface.assemble(forces, interface.restrict(r))
 
-    def extend(self, on_interface: Floats, r: Floats | None, u: Floats, sense: Sense) -> None:
+    def extend(self, on_interface: Floats, r: Floats | None, u: Floats, mode: SolveMode) -> None:
         """Set u_Γ, and u_I = A_II⁻¹ (r_I − A_IΓ u_Γ). Clamped entries are left alone."""
         interface = self.topology.interface
         given = on_interface.take(interface.torn)
-        self._solve(sweeps.Vectors(_NOTHING if r is None else r, given, u), sense)
+        self._solve(sweeps.Vectors(_NOTHING if r is None else r, given, u), mode)
         interface.insert(on_interface, u)
 
     def forget(self, subdomains: Flags) -> None:
         for half in self.halves:
             half.couplings.forget(subdomains)
 
-    def _solve(self, vectors: sweeps.Vectors, sense: Sense) -> None:
-        plan, lower, upper = self.topology.plan, self.halves[sense.lower], self.halves[sense.upper]
-        factors = lower.factor, self.signs if sense.has_signs else _NO_SIGNS, upper.factor
+    def _solve(self, vectors: sweeps.Vectors, mode: SolveMode) -> None:
+        plan, lower, upper = self.topology.plan, self.halves[mode.lower], self.halves[mode.upper]
+        factors = lower.factor, self.signs if mode.has_signs else _NO_SIGNS, upper.factor
         _, spans, stored = lower if len(vectors.forces) else upper
         coupling = Coupling(spans, *stored.layers)
         self.threads.map(
@@ -110,7 +111,7 @@ class Elimination:
         self,
         interiors: Interiors,
         stiffness: Stiffness,
-        weights: Floats | None,
+        inverse_magnitudes: Floats | None,
         starts: Ints,
         pools: list[Floats],
         workspaces: list[Floats],
@@ -143,7 +144,9 @@ class Elimination:
         self._operator = Operator(topology.mesh, inside, added)
         self._results = Results(starts, interiors.smallest_pivots)
         self._signing = (
-            None if weights is None else Signing(weights, interiors.signs, interiors.nudges)
+            None
+            if inverse_magnitudes is None
+            else Signing(inverse_magnitudes, interiors.signs, interiors.static_pivots)
         )
         self.schur = tuple(SchurComplements(starts, pool, diagonals) for pool in pools)
 
@@ -209,4 +212,4 @@ def _share(topology: Topology, springs: Floats, diagonals: Floats) -> tuple[Floa
     # A side whose stiffness is zero, or mere rounding, is measured by its neighbours'. Its motion
     # then counts as free, like that of any mechanism, and gets a constraint.
     own, whole = np.maximum(own, own + added), (whole + np.abs(springs))[interface.torn]
-    return added, np.where(own < LIMP * whole, whole, own)
+    return added, np.where(own < tuning.NEGLIGIBLE_STIFFNESS * whole, whole, own)

@@ -9,13 +9,13 @@ from .._core.phases import Team
 from .._decomposition.topology import Topology
 from . import magnitudes
 from .constraints import Constraints
-from .factoring import Factoring, Sense
+from .formats import FactorFormat, SolveMode
 from .interiors import Interiors
 from .local import LocalProblems
 from .scaling import Scaling
 from .set_up import Parts, SetUp
 from .settings import CoarseSolver, Settings
-from .waves import Renewal
+from .waves import Refactorisation
 
 
 class Level:
@@ -27,41 +27,41 @@ class Level:
     """
 
     def __init__(
-        self, topology: Topology, settings: Settings, team: Team, factoring: Factoring
+        self, topology: Topology, settings: Settings, team: Team, factor_format: FactorFormat
     ) -> None:
         self.topology, self.interface, self._team = topology, topology.interface, team
-        self.interiors = Interiors(topology, team.threads, factoring)
-        self.scaling = Scaling(self.interface, team.threads, factoring.is_single)
+        self.interiors = Interiors(topology, team.threads, factor_format)
+        self.scaling = Scaling(self.interface, team.threads, factor_format.is_single)
         self.constraints = Constraints(self.interface, topology.elements.components, settings)
-        self.local = LocalProblems(self.interface, self.constraints, team.threads, factoring)
-        self._signs, self.is_indefinite = np.array(factoring.signs), False
+        self.local = LocalProblems(self.interface, self.constraints, team.threads, factor_format)
+        self._signs, self.is_indefinite = np.array(factor_format.signs), False
         self._has_no_limits = settings.adaptive_nmax >= 2**31 and settings.keep_eigenvalues == 0
 
-    def apply(self, r: Floats, u: Floats, sense: Sense, coarse: CoarseSolver) -> None:
+    def apply(self, r: Floats, u: Floats, mode: SolveMode, coarse: CoarseSolver) -> None:
         """u = M⁻¹ r, but for clamped dofs. The ranks' residuals add up, and their results agree."""
-        on_interface = self.interiors.condense(r, sense)
-        self.interiors.extend(self.interface_correction(on_interface, sense, coarse), r, u, sense)
+        on_interface = self.interiors.condense(r, mode)
+        self.interiors.extend(self.interface_correction(on_interface, mode, coarse), r, u, mode)
 
-    def interface_correction(self, r: Floats, sense: Sense, coarse: CoarseSolver) -> Floats:
+    def interface_correction(self, r: Floats, mode: SolveMode, coarse: CoarseSolver) -> Floats:
         """E (w_Δ + Φ u_c): the preconditioner of the problem reduced to the interface."""
         w = self.scaling.distribute(r)
-        coarse_residual = self.local.begin_correction(w, sense)
-        self.local.finish_correction(w, coarse.solve(coarse_residual, sense), sense)
+        coarse_residual = self.local.begin_correction(w, mode)
+        self.local.finish_correction(w, coarse.solve(coarse_residual, mode), mode)
         return self.scaling.average(w)
 
-    def factor(self, stiffness: Stiffness, renewal: Renewal, threshold: float) -> None:
+    def factor(self, stiffness: Stiffness, redone: Refactorisation, threshold: float) -> None:
         if threshold <= 1 and self._has_no_limits:  # All unknowns are coarse: none needs a weight.
-            renewal = renewal._replace(globs=np.zeros_like(renewal.globs))
+            redone = redone._replace(globs=np.zeros_like(redone.globs))
         with self._team.turn("Interiors", self.topology.number):
             signing = self._signing(stiffness)
         parts = Parts(self.interiors, self.scaling.weights, self.constraints, self.local)
-        set_up = SetUp(parts, self._team, stiffness, signing, renewal, threshold)
+        set_up = SetUp(parts, self._team, stiffness, signing, redone, threshold)
         self.is_indefinite = set_up.do_waves()
         set_up.finish()
 
-    def weak_nodes(self) -> Ints:
+    def singular_nodes(self) -> Ints:
         """Where a local problem, on any rank, turned out to be singular."""
-        weak = self.interface.dofs[self.interface.assemble(self.local.is_weak) > 0]
+        weak = self.interface.dofs[self.interface.assemble(self.local.is_singular) > 0]
         return np.searchsorted(self.topology.elements.node_offsets, weak, side="right") - 1
 
     def coarse_elements(self) -> Elements:
@@ -73,7 +73,7 @@ class Level:
         return sum(part.nbytes for part in parts)
 
     @property
-    def surplus_of_negatives(self) -> int:
+    def excess_inertia(self) -> int:
         """How many more pivots are negative than their fields' signs let expect."""
         if len(self._signs) == 0:
             return 0

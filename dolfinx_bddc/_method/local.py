@@ -15,12 +15,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core import tuning
 from .._core.arrays import Flags, Floats, Indices, Ints, offsets_of, row_sums, triangle
 from .._core.matrices import ElementMatrices
 from .._core.memory import Arena
 from .._core.threads import Threads
 from .._decomposition.interface import Interface
 from .._decomposition.layout import Layout, glob_size, sides_of
+from .._jit.compiler import inline, kernel, routine, view
+from .._jit.pointers import Pointer, after, prefetch
+from .._jit.views import at, block, matrix, room_for, take, workspace
 from .._linalg.blocks import (
     MARGIN,
     PADDING,
@@ -32,20 +36,14 @@ from .._linalg.blocks import (
     store_factor,
 )
 from .._linalg.dense import eliminate
-from .._linalg.jit import inline, kernel, routine, view
-from .._linalg.pointers import Pointer, after, prefetch
-from .._linalg.signed import GROWTH, Signing, eliminate_signed
+from .._linalg.signed import Signing, eliminate_signed
 from .._linalg.subsets import permute
 from .._linalg.symmetric import assign, mirror, packed, trailing, upper
 from .._linalg.vectors import clear_padded, copy, fill
-from .._linalg.views import at, block, matrix, room_for, take, workspace
 from . import basis
 from .constraints import Constraints
-from .factoring import Factoring, Sense
+from .formats import FactorFormat, SolveMode
 from .interiors import SchurComplements
-
-_SINGULAR = 1e13
-"""A local problem that amplifies a load by more, relative to its diagonal, needs another corner."""
 
 
 class _Factors(NamedTuple):
@@ -71,24 +69,28 @@ class LocalProblems:
     """A *coarse vector* lists each subdomain's coarse unknowns in turn, as its coarse matrix does.
 
     Attributes:
-        is_weak: A torn vector: where a local problem turned out to be singular.
+        is_singular: A torn vector: where a local problem turned out to be singular.
     """
 
     def __init__(
-        self, interface: Interface, constraints: Constraints, threads: Threads, factoring: Factoring
+        self,
+        interface: Interface,
+        constraints: Constraints,
+        threads: Threads,
+        factor_format: FactorFormat,
     ) -> None:
         self._interface, self._constraints, self._threads = interface, constraints, threads
         self._sizes = np.diff(interface.layout.torn_offsets)
         self._entries, count = triangle(self._sizes).sum(), len(self._sizes)
-        dtypes = [precision(factoring.is_single)] * factoring.halves
+        dtypes = [precision(factor_format.is_single)] * factor_format.halves
         self._blocks = Arena(count, self._entries, dtypes, MARGIN)
-        self.signs = np.ones(len(interface.torn) * bool(factoring.signs), np.float32)
+        self.signs = np.ones(len(interface.torn) * bool(factor_format.signs), np.float32)
         self._duals = np.zeros(count, np.int64)
         self._order = np.empty(len(interface.torn), np.int32)
         self._bases = Arena(count, (interface.sizes[interface.globs.entries] ** 2).sum())
-        self._coarse = Arena(count, self._entries, [float] * factoring.halves)
+        self._coarse = Arena(count, self._entries, [float] * factor_format.halves)
         self._arenas = self._blocks, self._bases, self._coarse
-        self.is_weak = np.zeros(len(interface.torn), bool)
+        self.is_singular = np.zeros(len(interface.torn), bool)
         self._scratch = threads.scratch(lambda: workspace(self._sizes.max(initial=0) + 2 * PADDING))
 
     def forget(self, subdomains: Flags) -> None:
@@ -103,7 +105,7 @@ class LocalProblems:
         self,
         subdomains: Ints,
         schur: tuple[SchurComplements, ...],
-        weights: Floats | None,
+        inverse_magnitudes: Floats | None,
         work: Floats,
     ) -> None:
         """`weights` is a torn vector, for a signed elimination."""
@@ -115,26 +117,30 @@ class LocalProblems:
         self._coarse.reserve(subdomains, triangle(coarse_sizes))
         stored = map(Blocks.over, self._blocks.padded)
         halves = tuple(map(_Half, schur, stored, self.coarse_matrices()))
-        signing = None if weights is None else Signing(weights, self.signs, np.empty(0, int))
+        signing = (
+            None
+            if inverse_magnitudes is None
+            else Signing(inverse_magnitudes, self.signs, np.empty(0, int))
+        )
         given = self._interface.layout, constraints.rows.starts, constraints.rows.values
         flags = np.empty(sizes.max(initial=0) + 1, np.uint8)
-        _factor(*given, self._factors(), halves, signing, self.is_weak, subdomains, work, flags)
+        _factor(*given, self._factors(), halves, signing, self.is_singular, subdomains, work, flags)
 
     def coarse_matrices(self) -> tuple[ElementMatrices, ...]:
         """The halves of S_c."""
         return tuple(ElementMatrices(self._coarse.starts, half) for half in self._coarse.layers)
 
-    def begin_correction(self, torn: Floats, sense: Sense) -> Floats:
+    def begin_correction(self, torn: Floats, mode: SolveMode) -> Floats:
         """Do half of the substructure correction in place, and return the coarse residual."""
         coarse = np.empty((self._sizes - self._duals).sum())
-        self._each_subdomain(_sweep_down, sense.lower, torn, coarse)
-        if sense.has_signs and len(self.signs):
+        self._each_subdomain(_sweep_down, mode.lower, torn, coarse)
+        if mode.has_signs and len(self.signs):
             torn *= self.signs
         return coarse
 
-    def finish_correction(self, torn: Floats, coarse: Floats, sense: Sense) -> None:
+    def finish_correction(self, torn: Floats, coarse: Floats, mode: SolveMode) -> None:
         """Leave the sum of the substructure correction and the coarse one in `torn`."""
-        self._each_subdomain(_sweep_back, sense.upper, torn, coarse)
+        self._each_subdomain(_sweep_back, mode.upper, torn, coarse)
 
     @property
     def nbytes(self) -> int:
@@ -158,14 +164,14 @@ class LocalProblems:
 
 
 @routine
-def _flag_weak(
+def _flag_singular(
     u: Floats,
     lower: Blocks,
     upper: Blocks,
     start: int,
     order: Pointer,
     diagonal: Pointer,
-    is_weak: Pointer,
+    is_singular: Pointer,
     x: Pointer,
 ) -> None:
     """Flag the unknowns of tiny pivots, and the one that moves most if a load moves any far."""
@@ -173,16 +179,18 @@ def _flag_weak(
     clear_padded(size, x)
     for i in range(duals):
         x[i] = np.sqrt(diagonal[order[i]]) * (i * i * 0.6180339887498949 % 1 - 0.4)
-        is_weak[order[i]] |= not 0 < at(u, i, i)[0] ** 2 * diagonal[order[i]] < _SINGULAR
+        is_singular[order[i]] |= (
+            not 0 < at(u, i, i)[0] ** 2 * diagonal[order[i]] < tuning.SINGULAR_AMPLIFICATION
+        )
     forward(lower, start, duals, size, x)
     fill(size - duals, 0.0, after(x, duals))
     backward(upper, start, duals, size, x)
-    worst, most = -1, _SINGULAR**2
+    worst, most = -1, tuning.SINGULAR_AMPLIFICATION**2
     for i in range(duals):
         if x[i] * x[i] * diagonal[order[i]] > most:
             worst, most = order[i], x[i] * x[i] * diagonal[order[i]]
     if worst >= 0:
-        is_weak[worst] = True
+        is_singular[worst] = True
 
 
 @view
@@ -198,7 +206,7 @@ def _factor(
     factors: _Factors,
     halves: tuple[_Half, ...],
     signing: Signing | None,
-    is_weak: Flags,
+    is_singular: Flags,
     subdomains: Ints,
     work: Floats,
     flags: np.ndarray,
@@ -208,7 +216,7 @@ def _factor(
         start, duals = layout.torn_offsets[s], factors.duals[s]
         size, diagonal = layout.torn_offsets[s + 1] - start, at(halves[0].schur.diagonals, start)
         order, z = at(factors.order, start), at(factors.bases, factors.basis_starts[s])
-        a, free = take(at(work, 0), len(halves) * size, size + PADDING - 1 & -PADDING)
+        a, spare = take(at(work, 0), len(halves) * size, size + PADDING - 1 & -PADDING)
         for h in range(len(halves)):
             schur = halves[h].schur
             assign(size, packed(at(schur.values, schur.starts[s]), size), upper(_half(a, h, size)))
@@ -218,7 +226,7 @@ def _factor(
             glob = layout.glob_of[side]
             n, count, pivots = glob_size(layout, glob), factors.counts[glob], after(order, primal)
             for j in range(n):
-                is_pivot[j], is_weak[start + first + j] = count == n, False
+                is_pivot[j], is_singular[start + first + j] = count == n, False
             if 0 < count < n:
                 copy(count * n, at(rows, row_starts[glob]), z)
                 basis.find_basis(matrix(z, count, n), after(diagonal, first), is_pivot, pivots)
@@ -226,7 +234,7 @@ def _factor(
                     own = block(a, h * size + first, first, n, n)
                     mirror(block(a, (last - h) * size + first, first, n, n), own)
                 for h in range(len(halves)):
-                    basis.change_basis(_half(a, h, size), first, matrix(z, count, n), pivots, free)
+                    basis.change_basis(_half(a, h, size), first, matrix(z, count, n), pivots, spare)
                 z = after(z, count * n)
             for r in range(count):
                 pivots[r] = first + (pivots[r] if count < n else r)
@@ -235,7 +243,7 @@ def _factor(
                     order[dual], dual = first + j, dual + 1
             first, primal = first + n, primal + count
 
-        u, free = take(free, len(halves) * size, size)
+        u, spare = take(spare, len(halves) * size, size)
         for h in range(len(halves)):
             padded = block(a, h * size, 0, size, a.shape[1])
             permute(padded, _half(a, last - h, size), order, duals, at(flags, 0), _half(u, h, size))
@@ -243,29 +251,35 @@ def _factor(
             eliminate(u, duals)
         else:
             for i in range(size):
-                weight = signing.weights[start + order[i]]
-                free[i] = weight / max(1.0, abs(weight * at(u, i, i)[0]))
+                inverse = signing.inverse_magnitudes[start + order[i]]
+                spare[i] = inverse / max(1.0, abs(inverse * at(u, i, i)[0]))
             signs = at(signing.signs, start)
             eliminate_signed(
-                _half(u, 0, size), _half(u, last, size), len(halves), duals, free, GROWTH, signs
+                _half(u, 0, size),
+                _half(u, last, size),
+                len(halves),
+                duals,
+                spare,
+                tuning.PIVOT_GROWTH,
+                signs,
             )
             for i in range(size):
-                is_weak[start + order[i]] = free[i] == 0  # It was nudged.
+                is_singular[start + order[i]] = spare[i] == 0  # It was nudged.
                 signs[i] = signs[i] if i < duals else 1.0
         for h in range(len(halves)):
             coarse, blocks = halves[h].coarse, halves[h].blocks
             target = packed(at(coarse.values, coarse.starts[s]), size - duals)
             assign(size - duals, trailing(upper(_half(u, h, size)), duals), target)
             store_factor(block(u, h * size, 0, duals, size), blocks, factors.starts[s])
-        _flag_weak(
+        _flag_singular(
             block(u, 0, 0, duals, size),
             halves[-1].blocks,
             halves[0].blocks,
             factors.starts[s],
             order,
             diagonal,
-            at(is_weak, start),
-            free,
+            at(is_singular, start),
+            spare,
         )
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from .._core.arrays import Floats, Ragged
 from .._core.matrices import ElementMatrices
 from .._decomposition.topology import Topology
-from .._linalg.jit import kernel
+from .._jit.compiler import kernel
+from .._jit.views import at
 from .._linalg.symmetric import packed, row
-from .._linalg.views import at
 
 
 def of_elements(topology: Topology, halves: tuple[ElementMatrices, ...]) -> Floats:
@@ -20,8 +20,8 @@ def of_elements(topology: Topology, halves: tuple[ElementMatrices, ...]) -> Floa
     dofs, fields = elements.element_dofs(), elements.dof_fields()
     sums = np.zeros(len(fields))
     for _ in range(1 + (elements.comm.allreduce(fields.max(initial=0), max) > 0)):
-        weights, sums = 1 / np.where(sums > 0, sums, np.inf), np.zeros(len(fields))
-        _add(dofs, fields, halves[0], halves[-1], weights, sums)
+        inverse_magnitudes, sums = 1 / np.where(sums > 0, sums, np.inf), np.zeros(len(fields))
+        _add(dofs, fields, halves[0], halves[-1], inverse_magnitudes, sums)
         sums[interface.dofs] = interface.sum(sums[interface.dofs])
     return np.where(sums > 0, sums, 1.0)
 
@@ -32,7 +32,7 @@ def _add(
     fields: np.ndarray,
     one: ElementMatrices,
     other: ElementMatrices,
-    weights: Floats,
+    inverse_magnitudes: Floats,
     sums: Floats,
 ) -> None:
     for element in range(len(dofs.offsets) - 1):
@@ -43,4 +43,6 @@ def _add(
             sums[k] += abs(row(direct, i)[i])
             for j in range(i + 1, len(own)):
                 if fields[own[j]] > fields[k]:  # An element lists its fields in order.
-                    sums[own[j]] += abs(row(direct, i)[j] * row(mirrored, i)[j]) * weights[k]
+                    sums[own[j]] += (
+                        abs(row(direct, i)[j] * row(mirrored, i)[j]) * inverse_magnitudes[k]
+                    )

@@ -15,7 +15,7 @@ from .._core.errors import BDDCError, BreakdownError, free_motions_error, precis
 from .._core.matrices import Stiffness
 from .._core.ranks import total
 from .._core.threads import Threads
-from .factoring import Sense
+from .formats import SolveMode
 from .hierarchy import Hierarchy
 from .problem import Space, System
 
@@ -183,7 +183,7 @@ def refuse_free_motions(space: Space, held: Held, hierarchy: Hierarchy, threads:
 
     def mode(seed: int) -> Floats:
         x = np.zeros(space.owned)
-        hierarchy.apply(np.sqrt(weights) * space.random(seed), x, Sense())
+        hierarchy.apply(np.sqrt(weights) * space.random(seed), x, SolveMode())
         return x
 
     def ritz(x: Floats) -> tuple[Floats, Floats]:

@@ -4,14 +4,17 @@ Sides 0 to m − 1 have values w_i on the glob, and v lists the jumps w_i − w_
 clamped and the free energy, and D_i the weights:
 
     vᵀ M v = Σ ‖w_i − Σ_j D_j w_j‖²_{S_i}    the energy of what averaging changes
-    vᵀ P v = min Σ ‖w_i‖²_{T_i}              over all w with these jumps that agree at the anchors
+    vᵀ P v = min Σ ‖w_i‖²_{T_i}              over all w with these jumps that agree at the primal_vertices
 
-For two sharers these are the nonzero eigenvalues of the paper's Theorem 1, in a smaller space.
+For two neighbours these are the nonzero eigenvalues of the paper's Theorem 1, in a smaller space.
 """
 
 from typing import NamedTuple
 
 from .._core.arrays import Floats
+from .._jit.compiler import routine
+from .._jit.pointers import Pointer
+from .._jit.views import at, block, take
 from .._linalg.dense import (
     add,
     add_to_diagonal,
@@ -23,29 +26,26 @@ from .._linalg.dense import (
     solve,
     solve_transposed,
 )
-from .._linalg.jit import routine
-from .._linalg.pointers import Pointer
 from .._linalg.symmetric import accumulate, expand, upper
-from .._linalg.views import at, block, take
 from .energies import Records, record_of
 
 
 class Glob(NamedTuple):
     number: int
     size: int
-    sharers: int
+    neighbours: int
 
 
 @routine
-def _whiten(
-    records: Records, glob: Glob, is_free: bool, u: Floats, y: Floats, free: Pointer
+def _cholesky_of_sum(
+    records: Records, glob: Glob, is_condensed: bool, u: Floats, y: Floats, spare: Pointer
 ) -> bool:
     """With X_i the sides' clamped or free energies: UᵀU = Σ X_i, and Y_i = U⁻ᵀ X_i on the glob."""
-    single, n = take(free, len(u), len(u))[0], glob.size
+    single, n = take(spare, len(u), len(u))[0], glob.size
     clear(u)
-    for i in range(glob.sharers):
+    for i in range(glob.neighbours):
         record = record_of(records, glob.number, n, i)
-        expand(record.free if is_free else record.clamped, single)
+        expand(record.condensed if is_condensed else record.schur_block, single)
         accumulate(len(u), upper(single), upper(u))
         assign(block(single, 0, 0, len(u), n), block(y, 0, i * n, len(u), n))
     is_definite = eliminate(u, len(u))
@@ -54,18 +54,18 @@ def _whiten(
 
 
 @routine
-def _least_energy(y: Floats, n: int, result: Floats, free: Pointer) -> None:
+def _parallel_sum(y: Floats, n: int, result: Floats, spare: Pointer) -> None:
     """The matrix of min Σ ‖w_i‖²_{X_i} over a common offset. Its block (j, k) is −Y_jᵀ Y_k.
 
     A diagonal block comes from its row adding up to zero, which avoids subtracting a stiff side's
     energy from itself.
     """
-    sharers, others = y.shape[1] // n, take(free, len(y), n)[0]
+    neighbours, others = y.shape[1] // n, take(spare, len(y), n)[0]
     clear(result)
-    for j in range(1, sharers):
+    for j in range(1, neighbours):
         own = block(y, 0, j * n, len(y), n).T
         assign(block(y, 0, 0, len(y), n), others)
-        for k in range(1, sharers):
+        for k in range(1, neighbours):
             if k != j:
                 add(others, 1.0, block(y, 0, k * n, len(y), n))
                 multiply_add(
@@ -79,55 +79,57 @@ def _least_energy(y: Floats, n: int, result: Floats, free: Pointer) -> None:
 
 
 @routine
-def deluxe_scaling(records: Records, glob: Glob, weights: Floats, m: Floats, free: Pointer) -> bool:
+def deluxe_scaling(
+    records: Records, glob: Glob, weights: Floats, m: Floats, spare: Pointer
+) -> bool:
     """D_i = (Σ S_j)⁻¹ S_i, side by side from i = 1, and M. Return whether Σ S_j is definite.
 
     This average is the offset of least energy, so M is to the S_i what P is to the T_i.
     """
     n = glob.size
-    u, free = take(free, n, n)
-    y, free = take(free, n, glob.sharers * n)
-    if not _whiten(records, glob, False, u, y, free):
+    u, spare = take(spare, n, n)
+    y, spare = take(spare, n, glob.neighbours * n)
+    if not _cholesky_of_sum(records, glob, False, u, y, spare):
         return False
     assign(block(y, 0, n, n, len(m)), weights)
     solve(u, weights)
-    _least_energy(y, n, m, free)
+    _parallel_sum(y, n, m, spare)
     return True
 
 
 @routine
 def stiffness_scaling(
-    records: Records, glob: Glob, weights: Floats, m: Floats, free: Pointer
+    records: Records, glob: Glob, weights: Floats, m: Floats, spare: Pointer
 ) -> None:
     """D_i = diag(A_i) / Σ diag(A_j), side by side from i = 1, and M."""
     n = glob.size
-    energy, free = take(free, n, n)
-    change, free = take(free, n, len(m))
-    force, free = take(free, n, len(m))
+    energy, spare = take(spare, n, n)
+    change, spare = take(spare, n, len(m))
+    force, spare = take(spare, n, len(m))
     clear(weights)
     for k in range(n):
         total = 0.0
-        for i in range(glob.sharers):
+        for i in range(glob.neighbours):
             total += record_of(records, glob.number, n, i).diagonal[k]
-        for i in range(1, glob.sharers):
+        for i in range(1, glob.neighbours):
             at(weights, k, (i - 1) * n)[k] = (
                 record_of(records, glob.number, n, i).diagonal[k] / total
             )
     clear(m)
-    for i in range(glob.sharers):
+    for i in range(glob.neighbours):
         assign(weights, change)
         if i > 0:
             add_to_diagonal(block(change, 0, (i - 1) * n, n, n), -1.0)
-        expand(record_of(records, glob.number, n, i).clamped, energy)
+        expand(record_of(records, glob.number, n, i).schur_block, energy)
         multiply(force, energy, change)
         multiply_add(m, 1.0, change.T, force, True)
 
 
 @routine
-def jump_energy(records: Records, glob: Glob, p: Floats, free: Pointer) -> None:
+def jump_energy(records: Records, glob: Glob, p: Floats, spare: Pointer) -> None:
     """P."""
-    anchored = records.anchored_sizes[glob.number]
-    u, free = take(free, anchored, anchored)
-    y, free = take(free, anchored, glob.sharers * glob.size)
-    _whiten(records, glob, True, u, y, free)
-    _least_energy(y, glob.size, p, free)
+    closure_size = records.closure_sizes[glob.number]
+    u, spare = take(spare, closure_size, closure_size)
+    y, spare = take(spare, closure_size, glob.neighbours * glob.size)
+    _cholesky_of_sum(records, glob, True, u, y, spare)
+    _parallel_sum(y, glob.size, p, spare)

@@ -70,7 +70,7 @@ class Preconditioner:
     @property
     def is_plain(self) -> bool:
         """Whether it is made of Cholesky factors alone."""
-        return not self.factors.factoring.signs and self._bordering is None
+        return not self.factors.factor_format.signs and self._bordering is None
 
     def update(
         self, system: System, null: NullSpace, border: Border | None, needs_definite: bool | None
@@ -108,7 +108,7 @@ class Preconditioner:
 
     def stop_rounding(self) -> bool:
         """Have the next update store doubles. Return whether the last one did not."""
-        was_single = self.factors.factoring.is_single
+        was_single = self.factors.factor_format.is_single
         self._factoriser.stop_rounding()
         self._is_worn |= was_single
         return was_single
@@ -126,7 +126,7 @@ class Preconditioner:
         if self.freedom and is_balanced:
             loads, moves = (self.freedom.left, self.freedom.right)[:: -1 if is_transposed else 1]
         elif self._null and self._null.is_of_operator:
-            is_symmetric = self.factors.factoring.halves == 1
+            is_symmetric = self.factors.factor_format.halves == 1
             loads = self._null.vectors if is_symmetric else loads
             moves = self._null.vectors if is_symmetric or not is_transposed else moves
         r = motions.without(self._comm, loads, r) if len(loads) else r

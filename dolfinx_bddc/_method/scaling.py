@@ -14,12 +14,12 @@ import numpy as np
 from .._core.arrays import Floats, Ints, offsets_of
 from .._core.threads import Threads
 from .._decomposition.interface import Interface
-from .._decomposition.layout import Layout, glob_size, sharer_count
+from .._decomposition.layout import Layout, glob_size, neighbour_count
+from .._jit.compiler import kernel
+from .._jit.pointers import after
+from .._jit.views import at, workspace
 from .._linalg.blocks import PADDING, Blocks, multiply
-from .._linalg.jit import kernel
-from .._linalg.pointers import after
 from .._linalg.vectors import axpy, clear_padded, copy
-from .._linalg.views import at, workspace
 
 
 class Weights(NamedTuple):
@@ -31,9 +31,11 @@ class Weights(NamedTuple):
 class Scaling:
     def __init__(self, interface: Interface, threads: Threads, is_single: bool) -> None:
         self._interface, self._threads, sizes = interface, threads, interface.sizes
-        offsets = offsets_of(sizes**2 * (interface.sharer_counts - 1) * ~interface.layout.is_corner)
+        offsets = offsets_of(
+            sizes**2 * (interface.neighbour_counts - 1) * ~interface.layout.is_corner
+        )
         self.weights = Weights(offsets, Blocks.of(offsets[-1], is_single))
-        room = (sizes * interface.sharer_counts).max(initial=0) + 4 * PADDING
+        room = (sizes * interface.neighbour_counts).max(initial=0) + 4 * PADDING
         self._scratch = threads.scratch(lambda: workspace(room))
 
     def distribute(self, r: Floats) -> Floats:
@@ -66,7 +68,7 @@ def _distribute(
     for glob in globs:
         n = glob_size(layout, glob)
         first = layout.side_offsets[glob]
-        others = sharer_count(layout, glob) - 1
+        others = neighbour_count(layout, glob) - 1
         rest, shares = at(work, 0), at(work, n + PADDING - 1 & -PADDING)
         clear_padded(others * n + n + PADDING, rest)
         copy(n, at(r, layout.glob_offsets[glob]), rest)
@@ -88,7 +90,7 @@ def _average(
     for glob in globs:
         n = glob_size(layout, glob)
         first = layout.side_offsets[glob]
-        others = sharer_count(layout, glob) - 1
+        others = neighbour_count(layout, glob) - 1
         mean = at(work, 0)
         jumps = at(work, n + PADDING - 1 & -PADDING)
         base = layout.side_starts[first]

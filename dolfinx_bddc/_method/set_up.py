@@ -10,15 +10,15 @@ from .._core.matrices import Stiffness
 from .._core.memory import discard, zeros
 from .._core.phases import Team
 from .._core.ranks import anywhere, collectively
+from .._jit.views import workspace
 from .._linalg.multifrontal import room_for_fronts
-from .._linalg.views import workspace
 from .constraints import Constraints
-from .energies import Energies, Records, anchored_sizes, record_sizes, room_for_energies
+from .energies import Energies, Records, closure_sizes, record_sizes, room_for_energies
 from .interiors import Elimination, Interiors
 from .local import LocalProblems
 from .scaling import Weights
-from .stand_ins import StandIns
-from .waves import Renewal, schedule
+from .surrogates import Surrogates
+from .waves import Refactorisation, schedule
 
 
 class Parts(NamedTuple):
@@ -39,7 +39,7 @@ class SetUp:
         team: Team,
         stiffness: Stiffness,
         signing: Floats | None,
-        renewal: Renewal,
+        redone: Refactorisation,
         threshold: float,
     ) -> None:
         """`signing` has the weights of a `Signing`, by dof, if the elimination is signed."""
@@ -47,12 +47,12 @@ class SetUp:
         self._parts, self._team, self._threshold = parts, team, threshold
         self._interface, self._number = interface, topology.number
         with collectively(interface.comm):
-            self._record_sizes = record_sizes(interface) * renewal.globs
-            self._plan = plan = schedule(interface, renewal, self._record_sizes, team.threads)
-            self._forget(renewal)
+            self._record_sizes = record_sizes(interface) * redone.globs
+            self._plan = plan = schedule(interface, redone, self._record_sizes, team.threads)
+            self._forget(redone)
             self._pools = pools = [zeros(plan.pool_size + 8) for _ in stiffness.matrices]
-            anchors = interface.anchors, anchored_sizes(interface)
-            records = Records(renewal.globs, *anchors, plan.record_starts, pools[0])
+            primal_vertices = interface.primal_vertices, closure_sizes(interface)
+            records = Records(redone.globs, *primal_vertices, plan.record_starts, pools[0])
             room = max(
                 len(pools) * room_for_fronts(topology.plan),
                 room_for_energies(interface),
@@ -67,10 +67,10 @@ class SetUp:
             self._elimination = Elimination(
                 parts.interiors, stiffness, signing, plan.schur_starts, pools, self._workspaces
             )
-        self._signing = self._stand_ins = None
+        self._signing = self._surrogates = None
         if signing is not None:
             self._signing = signing[topology.plan.kept.entries]
-            self._stand_ins = StandIns(interface, self._signing, renewal.globs, threshold)
+            self._surrogates = Surrogates(interface, self._signing, redone.globs, threshold)
         self._is_indefinite = np.zeros(len(plan.waves), bool)
 
     def do_waves(self) -> bool:
@@ -93,10 +93,10 @@ class SetUp:
             threads.map(self._factor, subdomains, work, range(threads.number))
         self._team.show()
 
-    def _forget(self, renewal: Renewal) -> None:
-        self._parts.interiors.forget(renewal.subdomains)
-        self._parts.local.forget(renewal.subdomains)
-        self._parts.constraints.rows.forget(renewal.globs)
+    def _forget(self, redone: Refactorisation) -> None:
+        self._parts.interiors.forget(redone.subdomains)
+        self._parts.local.forget(redone.subdomains)
+        self._parts.constraints.rows.forget(redone.globs)
 
     def _do_wave(self, turn: int, thread: int) -> None:
         wave, schur = self._plan.waves[turn], self._elimination.schur
@@ -106,10 +106,14 @@ class SetUp:
             self._elimination.discard_cells(*wave.settled)
             self._elimination.eliminate(wave.eliminated, thread)
         with self._team.turn("Energies", self._number, thread):
-            loose = firm = schur[0]
-            if self._stand_ins:
-                loose, firm = self._stand_ins.of(schur, wave.eliminated, self._workspaces[thread])
-            self._is_indefinite[turn] = self._energies.record(loose, firm, wave.eliminated, thread)
+            for_condensing = for_blocks = schur[0]
+            if self._surrogates:
+                for_condensing, for_blocks = self._surrogates.of(
+                    schur, wave.eliminated, self._workspaces[thread]
+                )
+            self._is_indefinite[turn] = self._energies.record(
+                for_condensing, for_blocks, wave.eliminated, thread
+            )
         if len(wave.chosen):
             self._choose(wave.chosen, thread)
         if len(wave.factored):

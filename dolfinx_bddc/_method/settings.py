@@ -8,11 +8,11 @@ from .._core.arrays import Floats
 from .._core.elements import Elements
 from .._core.matrices import ElementMatrices
 from .._decomposition.partition import GraphPartitioner
-from .factoring import Sense
+from .formats import SolveMode
 
 
 class CoarseSolver(Protocol):
-    def solve(self, residual: Floats, sense: Sense) -> Floats:
+    def solve(self, residual: Floats, mode: SolveMode) -> Floats:
         """From the coarse elements' shares of a residual, their values of the correction."""
 
 

@@ -1,6 +1,6 @@
 """The order of a level's set-up, which keeps few Schur complements alive at a time.
 
-Subdomains are eliminated a *wave* at a time. A glob is chosen as soon as all its sharers are, and a
+Subdomains are eliminated a *wave* at a time. A glob is chosen as soon as all its neighbours are, and a
 subdomain is factored as soon as all its globs are. Then its Schur complement is dead, and its place
 in a common pool is used again. Globs that other ranks share come last.
 
@@ -14,25 +14,22 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._core import tuning
 from .._core.arrays import Flags, Ints, group, offsets_of, triangle
 from .._core.threads import Threads
 from .._decomposition.interface import Interface
 
-_WAVE_ENTRIES = 400_000
-"""Of Schur complements. A wave stays in the last-level cache, and is still worth a call."""
-_PIECE = 1 << 18
 
-
-class Renewal(NamedTuple):
+class Refactorisation(NamedTuple):
     """What a set-up makes anew."""
 
     subdomains: Flags
-    """Their factors. These include all sharers of the globs."""
+    """Their factors. These include all neighbours of the globs."""
     globs: Flags
     """Their weights and constraints."""
 
     @classmethod
-    def of_all(cls, interface: Interface) -> "Renewal":
+    def of_all(cls, interface: Interface) -> "Refactorisation":
         has_choice = ~interface.layout.is_corner & (interface.sizes > 0)
         return cls(np.ones(interface.subdomain_count, bool), has_choice)
 
@@ -57,22 +54,22 @@ class Schedule(NamedTuple):
 
 
 def schedule(
-    interface: Interface, renewal: Renewal, record_sizes: Ints, threads: Threads
+    interface: Interface, redone: Refactorisation, record_sizes: Ints, threads: Threads
 ) -> Schedule:
-    subdomains, globs = np.flatnonzero(renewal.subdomains), np.flatnonzero(renewal.globs)
+    subdomains, globs = np.flatnonzero(redone.subdomains), np.flatnonzero(redone.globs)
     schur_sizes, window = triangle(np.diff(interface.layout.torn_offsets)), threads.window
     in_wave = _wave_size(schur_sizes[subdomains], threads)
     last = -(-len(subdomains) // in_wave)
     eliminated = np.zeros(interface.subdomain_count, np.int64)
     eliminated[subdomains] = np.arange(len(subdomains)) // in_wave
 
-    is_renewed = renewal.globs[interface.globs.entries]
-    sharer, glob = interface.globs.rows[is_renewed], interface.globs.entries[is_renewed]
-    opened = np.full(len(renewal.globs), last)
-    np.minimum.at(opened, glob, eliminated[sharer])
+    is_redone = redone.globs[interface.globs.entries]
+    neighbour, glob = interface.globs.rows[is_redone], interface.globs.entries[is_redone]
+    opened = np.full(len(redone.globs), last)
+    np.minimum.at(opened, glob, eliminated[neighbour])
     least = np.where(interface.is_remote, last, opened)
-    chosen = _first_safe(least, glob, eliminated[sharer], window).clip(0, last)
-    factored = _first_safe(eliminated, sharer, chosen[glob], window).clip(0, last)
+    chosen = _first_safe(least, glob, eliminated[neighbour], window).clip(0, last)
+    factored = _first_safe(eliminated, neighbour, chosen[glob], window).clip(0, last)
 
     starts, pool_size, spent = _pack(
         np.append(eliminated[subdomains], opened[globs]),
@@ -93,7 +90,7 @@ def schedule(
 
 def _wave_size(schur_sizes: Ints, threads: Threads) -> int:
     """Smaller, if each thread would get too few."""
-    most = max(2, _WAVE_ENTRIES * len(schur_sizes) // int(schur_sizes.sum() + 1))
+    most = max(2, tuning.WAVE_ENTRIES * len(schur_sizes) // int(schur_sizes.sum() + 1))
     share = -(-len(schur_sizes) // (4 * threads.number - 3))
     return min(max(share, most // 8, 1), most)
 
@@ -141,10 +138,12 @@ def _pack(births: Ints, deaths: Ints, sizes: Ints, count: int) -> tuple[Ints, in
 
 def _spent(starts: Ints, stops: Ints, deaths: Ints, count: int) -> list[list[tuple[int, int]]]:
     """In pieces of equal size. Giving them back makes room for the last factors."""
-    last_use = np.zeros(stops.max(initial=0) // _PIECE + 1, np.int64)
+    last_use = np.zeros(stops.max(initial=0) // tuning.POOL_PIECE + 1, np.int64)
     for life in np.argsort(deaths):
-        last_use[starts[life] // _PIECE : stops[life] // _PIECE + 1] = deaths[life]
+        last_use[starts[life] // tuning.POOL_PIECE : stops[life] // tuning.POOL_PIECE + 1] = deaths[
+            life
+        ]
     spent: list[list[tuple[int, int]]] = [[] for _ in range(count)]
     for piece, wave in enumerate(last_use[:-1].tolist()):
-        spent[wave].append((piece * _PIECE, (piece + 1) * _PIECE))
+        spent[wave].append((piece * tuning.POOL_PIECE, (piece + 1) * tuning.POOL_PIECE))
     return spent

@@ -11,6 +11,7 @@ import scipy.sparse
 from petsc4py import PETSc
 from threadpoolctl import ThreadpoolController
 
+from .._core import tuning
 from .._core.arrays import Floats, Ints, offsets_of, ranges
 from .._core.elements import Elements
 from .._core.errors import BDDCError, BreakdownError
@@ -18,12 +19,8 @@ from .._core.matrices import ElementMatrices
 from .._core.ranks import before, collectively
 from .._core.routes import Route
 from .._linalg.assembly import assemble
-from .._method.factoring import Sense
+from .._method.formats import SolveMode
 from .matrix import from_rows
-
-_ONE_RANK = 50_000
-"""A problem up to this size is solved on one rank. That takes fewer messages, and gives the same
-bits in every run, which parallel MUMPS does not."""
 
 _NEGATIVE_PIVOTS = 12
 
@@ -48,7 +45,7 @@ class DirectSolver:
         numbers, first, owned = _global_numbers(elements)
         size, solver_comm = comm.allreduce(owned), comm
         holders = np.repeat(elements.nodes.homes, np.diff(elements.node_offsets))
-        if size <= _ONE_RANK:
+        if size <= tuning.ONE_RANK_COARSE:
             holders = 0 * holders
             first = 0
             owned = size * (comm.rank == 0)
@@ -63,7 +60,7 @@ class DirectSolver:
         triplets[0] = triplets[0] - first
         self._ksp = None
         with collectively(comm), _blas().limit(limits=1):
-            if owned or size > _ONE_RANK:
+            if owned or size > tuning.ONE_RANK_COARSE:
                 matrix = from_rows(
                     solver_comm, scipy.sparse.csr_array((triplets[2], triplets[:2]), (owned, size))
                 )
@@ -73,13 +70,13 @@ class DirectSolver:
                 self._x, self._b = matrix.createVecs()
         self._is_symmetric = len(halves) == 1
 
-    def solve(self, residual: Floats, sense: Sense) -> Floats:
+    def solve(self, residual: Floats, mode: SolveMode) -> Floats:
         values = self._route.send(residual)
         if self._ksp is not None:
             self._b.array_w[:] = np.bincount(self._rows, values, self._b.local_size)
             try:
                 with _blas().limit(limits=1):
-                    is_transposed = sense.is_transposed and not self._is_symmetric
+                    is_transposed = mode.is_transposed and not self._is_symmetric
                     (self._ksp.solveTranspose if is_transposed else self._ksp.solve)(
                         self._b, self._x
                     )

@@ -17,7 +17,7 @@ from .._core.matrices import Border, Csr, Rows
 from .._core.routes import Route
 from .._core.threads import Threads
 from .._fem.space import Space
-from .._linalg.csr import add_halves, add_products, add_squares, find_diagonal
+from .._linalg.csr import add_off_diagonal_products, add_products, add_squares, find_diagonal
 from .._method.motions import NullSpace
 
 _BY_ROWS = "seqaij", "mpiaij"
@@ -129,15 +129,15 @@ class Matrix:
         )
         return diagonal
 
-    def multiply_halves(self, x: Floats) -> tuple[Floats, Floats]:
+    def multiply_off_diagonal(self, x: Floats) -> tuple[Floats, Floats]:
         columns, results = _blocks(self._matrix)[1], (np.zeros(len(x)), np.zeros(len(x)))
         theirs = ForeignColumns(self._space.comm, self._matrix, columns).of(x)
         first_upper = np.searchsorted(columns, self._matrix.getOwnershipRange()[0])
 
         def add(span: tuple[int, int], _: None) -> None:
-            add_halves(self.rows.own, -1, x, span, *results)
+            add_off_diagonal_products(self.rows.own, -1, x, span, *results)
             if len(columns):
-                add_halves(self.rows.foreign, first_upper, theirs, span, *results)
+                add_off_diagonal_products(self.rows.foreign, first_upper, theirs, span, *results)
 
         self.threads.map_spans(add, len(x), len(self.rows.own.values))
         return results

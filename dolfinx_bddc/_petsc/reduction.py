@@ -113,7 +113,7 @@ class Reduction:
     def _start(self, is_transposed: bool) -> ReducedSystem:
         """Only the first product, which is with the iterate, tells which way the solve goes."""
         factors, threads = self._preconditioner.factors, self._preconditioner.team.threads
-        is_transposed &= factors.factoring.halves == 2
+        is_transposed &= factors.factor_format.halves == 2
         products = RowProducts(self._matrix, self._space, threads, is_transposed)
         self._system = self._kind(factors, products.add, self._b, is_transposed)
         self._system.start(self._x, self._had_guess)

@@ -169,7 +169,7 @@ class Solve:
             Refinement(operator, is_transposed, precondition, fields, b, x) as task,
         ):
             is_met = task.reach(
-                rtol, most - ksp.its, factors.is_exact or not factors.factoring.signs
+                rtol, most - ksp.its, factors.is_exact or not factors.factor_format.signs
             )
             is_met = is_met and (self._is_current or task.is_better_than_nothing())
         if task.steps:

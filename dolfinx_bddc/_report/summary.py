@@ -161,12 +161,12 @@ def _summarise_level(level: Level, settings: Settings, groups: tuple) -> LevelRe
 
 
 def _pair_eigenvalues(level: Level) -> dict[tuple[int, int], Floats]:
-    comm, (globs, sharers) = level.interface.comm, level.interface.owned_pairs()
+    comm, (globs, neighbours) = level.interface.comm, level.interface.owned_pairs()
     own = level.interface.first_subdomain + np.arange(level.interface.subdomain_count)
     numbers, labels = (
         np.concatenate(comm.allgather(a)) for a in (own, level.topology.grouping.labels[:, 0])
     )
-    pairs = np.sort(labels[np.searchsorted(numbers, sharers)])
+    pairs = np.sort(labels[np.searchsorted(numbers, neighbours)])
     found = zip(map(tuple, pairs.tolist()), level.constraints.eigenvalues[globs], strict=True)
     everyone = [item for items in comm.allgather(list(found)) for item in items]
     # A label that spans ranks is several subdomains. The worst of its pairs stands for them.

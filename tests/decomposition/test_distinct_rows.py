@@ -1,4 +1,4 @@
-"""Sets of sharers are told apart whatever the range of their numbers."""
+"""Sets of neighbours are told apart whatever the range of their numbers."""
 
 import numpy as np
 import pytest

@@ -7,8 +7,8 @@ import numba
 import numpy as np
 import pytest
 
+from dolfinx_bddc._jit.views import at, workspace
 from dolfinx_bddc._linalg import blocks, dense, eigen, subsets, symmetric, vectors
-from dolfinx_bddc._linalg.views import at, workspace
 
 pytestmark = pytest.mark.serial
 SIZES = [1, 2, 3, 5, 8, 9, 17, 31, 97, 200]

@@ -7,10 +7,10 @@ import scipy.sparse
 from dolfinx_bddc._core.arrays import Ragged, group, offsets_of
 from dolfinx_bddc._core.matrices import Csr, ElementMatrices, Rows
 from dolfinx_bddc._core.threads import Threads
+from dolfinx_bddc._jit.views import workspace
 from dolfinx_bddc._linalg import assembly, bisection, boxes, fronts, multifrontal, sweeps
 from dolfinx_bddc._linalg.blocks import Blocks
 from dolfinx_bddc._linalg.signed import Signing
-from dolfinx_bddc._linalg.views import workspace
 
 pytestmark = pytest.mark.serial
 

@@ -28,12 +28,12 @@ def renewed(monkeypatch):
     """The shares of subdomains, and of edges and faces, in each set-up of the finest level."""
     shares, factor = [], Level.factor
 
-    def watched(level, stiffness, renewal, threshold):
+    def watched(level, stiffness, redone, threshold):
         if level.topology.number == 1:
             has_choice = ~level.interface.layout.is_corner & (level.interface.sizes > 0)
-            flags = renewal.subdomains, renewal.globs[has_choice]
+            flags = redone.subdomains, redone.globs[has_choice]
             shares.append([np.concatenate(COMM.allgather(part)).mean() for part in flags])
-        factor(level, stiffness, renewal, threshold)
+        factor(level, stiffness, redone, threshold)
 
     monkeypatch.setattr(Level, "factor", watched)
     return shares

@@ -50,11 +50,14 @@ def subdomains():
     belongs = np.array([matrix.diagonal() > 0 for matrix in matrices])
     belongs[:, bcs[0].dof_indices()[0]] = False
     x = a.arguments()[0].ufl_function_space().tabulate_dof_coordinates()[:, :2].repeat(2, axis=0)
-    sharers = belongs.sum(axis=0)
-    is_corner = (sharers > 2) | ((sharers == 2) & (abs(x - 0.5) > 0.499).any(axis=1))
+    neighbours = belongs.sum(axis=0)
+    is_corner = (neighbours > 2) | ((neighbours == 2) & (abs(x - 0.5) > 0.499).any(axis=1))
     found = []
     for matrix, own in zip(matrices, belongs, strict=True):
-        outer, inner = np.flatnonzero(own & (sharers > 1)), np.flatnonzero(own & (sharers == 1))
+        outer, inner = (
+            np.flatnonzero(own & (neighbours > 1)),
+            np.flatnonzero(own & (neighbours == 1)),
+        )
         coupling = matrix[inner][:, outer].toarray()
         schur = matrix[outer][:, outer].toarray()
         schur -= coupling.T @ np.linalg.solve(matrix[inner][:, inner].toarray(), coupling)

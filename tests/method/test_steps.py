@@ -6,7 +6,7 @@ import scipy.linalg
 from dolfinx import fem
 from support import blocks, noise, preconditioner_of, solves, space_of, square
 
-from dolfinx_bddc._method.factoring import Sense
+from dolfinx_bddc._method.formats import SolveMode
 
 pytestmark = pytest.mark.serial
 
@@ -81,8 +81,10 @@ def test_the_local_problems_and_the_coarse_basis(formulas):
     )
     basis, r, coarse = inverse[:size, size:], random.normal(size=size), random.normal(size=count)
     w = r.copy()
-    np.testing.assert_allclose(f.level.local.begin_correction(w, Sense()), basis.T @ r, atol=1e-8)
-    f.level.local.finish_correction(w, coarse, Sense())
+    np.testing.assert_allclose(
+        f.level.local.begin_correction(w, SolveMode()), basis.T @ r, atol=1e-8
+    )
+    f.level.local.finish_correction(w, coarse, SolveMode())
     np.testing.assert_allclose(w, inverse[:size, :size] @ r + basis @ coarse, atol=1e-8)
 
     energies, first = basis.T @ f.schur @ basis, 0

@@ -8,7 +8,7 @@ import scipy.linalg
 from support import blocks, dense, linear, noise, preconditioner_of, solves, space_of, square
 
 import dolfinx_bddc
-from dolfinx_bddc._method.factoring import Sense
+from dolfinx_bddc._method.formats import SolveMode
 
 SMALL = {
     "quadrilateral": (10, 16),
@@ -58,7 +58,7 @@ def test_the_interior_corrections_are_exact(cell):
     preconditioner.factors.extend(0 * u, load, x.array_w, False)
     problem.A.mult(x, y)
     level.interface.insert(
-        level.interface.restrict(load) - level.interiors.condense(load, Sense()), load
+        level.interface.restrict(load) - level.interiors.condense(load, SolveMode()), load
     )
     np.testing.assert_allclose(y.array_r, load, atol=1e-9)
 

@@ -11,7 +11,7 @@ from support import preconditioner_of, solves
 from dolfinx_bddc._core.arrays import triangle
 from dolfinx_bddc._core.threads import Threads
 from dolfinx_bddc._method.energies import record_sizes
-from dolfinx_bddc._method.waves import Renewal, schedule
+from dolfinx_bddc._method.waves import Refactorisation, schedule
 
 
 @pytest.mark.usefixtures("as_if_large")
@@ -19,11 +19,11 @@ from dolfinx_bddc._method.waves import Renewal, schedule
 def test_the_schedule(name, n):
     problem = solves(gallery.PROBLEMS[name](n), subdomain_size=40)
     interface = preconditioner_of(problem.solver).factors.finest.interface
-    renewal, sizes = Renewal.of_all(interface), record_sizes(interface)
-    is_renewed = renewal.globs[interface.globs.entries]
-    sharers, globs = interface.globs.rows[is_renewed], interface.globs.entries[is_renewed]
+    redone, sizes = Refactorisation.of_all(interface), record_sizes(interface)
+    is_redone = redone.globs[interface.globs.entries]
+    neighbours, globs = interface.globs.rows[is_redone], interface.globs.entries[is_redone]
     for threads in map(Threads, (1, 2, 5)):
-        plan = schedule(interface, renewal, sizes, threads)
+        plan = schedule(interface, redone, sizes, threads)
         last, window = len(plan.waves), threads.window
         eliminated, factored = np.full((2, interface.subdomain_count), -1)
         chosen, opened = np.full(len(sizes), -1), np.full(len(sizes), last)
@@ -31,15 +31,15 @@ def test_the_schedule(name, n):
             eliminated[wave.eliminated] = chosen[wave.chosen] = factored[wave.factored] = number
         assert min(eliminated.min(), factored.min(), chosen[globs].min()) >= 0
         for before, after in (
-            (eliminated[sharers], chosen[globs]),
-            (chosen[globs], factored[sharers]),
+            (eliminated[neighbours], chosen[globs]),
+            (chosen[globs], factored[neighbours]),
             (eliminated, factored),
         ):
             assert ((after == before) | (after >= before + window) | (after == last)).all()
 
-        np.minimum.at(opened, globs, eliminated[sharers])
+        np.minimum.at(opened, globs, eliminated[neighbours])
         schur_sizes = triangle(np.diff(interface.layout.torn_offsets))
-        records = np.array([opened, chosen, plan.record_starts, sizes])[:, renewal.globs]
+        records = np.array([opened, chosen, plan.record_starts, sizes])[:, redone.globs]
         items = np.hstack([[eliminated, factored, plan.schur_starts, schur_sizes], records])
         free_from = np.zeros(plan.pool_size, int)
         for birth, death, start, size in items.T[np.argsort(items[0])]:

@@ -8,9 +8,10 @@ import pytest
 from support import ROOT, output_of
 
 pytestmark = pytest.mark.serial
-NUMERICS = {"numpy", "scipy", "numba", "llvmlite"}
+NUMERICS = {"numpy", "scipy", "_jit"}
 MAY_IMPORT = {
     "_core": {"numpy", "mpi4py", "petsc4py"},
+    "_jit": {"_core", "numpy", "numba", "llvmlite"},
     "_linalg": {"_core", *NUMERICS},
     "_decomposition": {"_core", "_linalg", "mpi4py", *NUMERICS},
     "_method": {"_core", "_linalg", "_decomposition", "mpi4py", *NUMERICS},

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 
-class Factoring(NamedTuple):
+class FactorFormat(NamedTuple):
     """By default, Cholesky's way. See `_linalg/signed.py` for the others."""
 
     is_single: bool = False
@@ -16,7 +16,7 @@ class Factoring(NamedTuple):
     """What τ − 1 is divided by."""
 
 
-class Sense(NamedTuple):
+class SolveMode(NamedTuple):
     is_transposed: bool = False
     has_signs: bool = True
     """Without them, a symmetric preconditioner is definite."""

@@ -16,6 +16,7 @@ from llvmlite import binding
 from numba.core import types
 from numba.core.compiler_lock import global_compiler_lock
 
+from .._core.errors import BDDCError
 from . import cache, calling
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -99,6 +100,12 @@ def _link(objects: dict[str, bytes]) -> int:
             _linked.add(symbol)
     _linker().finalize_object()
     return _linker().get_function_address(symbol)
+
+
+def check_compiler() -> None:
+    """Refuse an installation in which numba would not compile."""
+    if numba.config.DISABLE_JIT:
+        raise BDDCError("NUMBA_DISABLE_JIT is not supported: the kernels only run compiled.")
 
 
 def kernel(function: F) -> F:

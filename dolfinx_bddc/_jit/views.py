@@ -98,8 +98,8 @@ def matrix(typing_context: Any, start: Any, rows: Any, columns: Any) -> Any:
 
 
 @intrinsic
-def take(typing_context: Any, free: Any, rows: Any, columns: Any) -> Any:
-    """`a, free = take(free, rows, columns)`: cut a matrix from the front of a `workspace`.
+def take(typing_context: Any, spare: Any, rows: Any, columns: Any) -> Any:
+    """`a, spare = take(spare, rows, columns)`: cut a matrix from the front of a `workspace`.
 
     Rows are an odd number of cache lines apart, so that a column spreads over the cache.
     """

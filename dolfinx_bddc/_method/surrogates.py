@@ -17,37 +17,29 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core import tuning
 from .._core.arrays import Flags, Floats, Ints, offsets_of, triangle
 from .._decomposition.interface import Interface
 from .._decomposition.layout import Layout, glob_size, sides_of
+from .._jit.compiler import kernel, routine
+from .._jit.pointers import Pointer, after
+from .._jit.views import at, take
 from .._linalg.dense import clear, multiply_add, solve_transposed, write_out
-from .._linalg.jit import kernel, routine
-from .._linalg.pointers import Pointer, after
 from .._linalg.signed import eliminate_signed
 from .._linalg.symmetric import Upper, accumulate, assign, packed, packed_size, row, trailing, upper
 from .._linalg.vectors import fill
-from .._linalg.views import at, take
-from .interiors import LIMP, SchurComplements
-
-_COUPLING = 0.3
-"""c, as a share of τ − 1. An ordinary coupling then adds too little to call for a constraint."""
-_STIFFEST = 1e6
-"""The most that one mode of another field adds, relative to the diagonal."""
-_GROWTH = 10.0
-"""A stand-in need not be exact, and must not be much stiffer than the matrix."""
-_SHIFT = 1e-12
-"""It keeps rounding from giving a free motion a negative pivot."""
+from .interiors import SchurComplements
 
 
-class StandIns:
+class Surrogates:
     def __init__(
-        self, interface: Interface, weights: Floats, globs: Flags, threshold: float
+        self, interface: Interface, inverse_magnitudes: Floats, globs: Flags, threshold: float
     ) -> None:
-        """`weights` is a torn vector, as in `Signing`. Only the sharers of `globs` get matrices."""
-        self._interface, self._weights = interface, weights
-        self._is_wanted = interface.sharers_of(globs)
+        """`weights` is a torn vector, as in `Signing`. Only the neighbours of `globs` get matrices."""
+        self._interface, self._inverse_magnitudes = interface, inverse_magnitudes
+        self._is_wanted = interface.subdomains_at(globs)
         self._orders = np.diff(interface.layout.torn_offsets)
-        self._coupling = min(_COUPLING * (threshold - 1), 1.0)
+        self._coupling = min(tuning.SURROGATE_COUPLING * (threshold - 1), 1.0)
 
     def of(
         self, schur: tuple[SchurComplements, ...], subdomains: Ints, work: Floats
@@ -60,20 +52,30 @@ class StandIns:
         starts = np.empty(len(self._orders), np.int64)
         starts[subdomains] = np.where(self._is_wanted[subdomains], offsets[:-1], -1)
         both = np.empty((2, offsets[-1] + 8))
-        loose, firm = (SchurComplements(starts, values, schur[0].diagonals) for values in both)
+        for_condensing, for_blocks = (
+            SchurComplements(starts, values, schur[0].diagonals) for values in both
+        )
         layout, fields = self._interface.layout, self._interface.fields
-        given = _Given(layout, fields, self._weights, schur[0], schur[-1], self._coupling)
+        given = _Given(
+            layout, fields, self._inverse_magnitudes, schur[0], schur[-1], self._coupling
+        )
         order = self._orders[subdomains].max() + 1
         _find(
-            given, subdomains, loose, firm, work, np.empty(order, np.float32), np.empty(order, int)
+            given,
+            subdomains,
+            for_condensing,
+            for_blocks,
+            work,
+            np.empty(order, np.float32),
+            np.empty(order, int),
         )
-        return loose, firm
+        return for_condensing, for_blocks
 
 
 class _Given(NamedTuple):
     layout: Layout
     fields: np.ndarray
-    weights: Floats
+    inverse_magnitudes: Floats
     one: SchurComplements
     other: SchurComplements
     coupling: float
@@ -89,21 +91,23 @@ class _Schur(NamedTuple):
 
 @routine
 def _factor_block(
-    s: _Schur, first: int, sign: float, u: Floats, n: Upper, signs: Pointer, free: Pointer
+    s: _Schur, first: int, sign: float, u: Floats, n: Upper, signs: Pointer, spare: Pointer
 ) -> None:
     """U and N, for the field that starts at `first`."""
     size, diagonal = len(u), after(s.diagonal, first)
-    plain, free = take(free, size, size)
-    product, weights = take(free, size, size)
+    plain, spare = take(spare, size, size)
+    product, inverse_magnitudes = take(spare, size, size)
     for i in range(size):
         direct, mirrored = row(trailing(s.direct, first), i), row(trailing(s.mirrored, first), i)
         for j in range(i, size):
             at(u, i, 0)[j] = 0.5 * sign * (direct[j] + mirrored[j])
     assign(size, upper(u), n)
     for i in range(size):
-        at(u, i, i)[0] += _SHIFT * diagonal[i]
-        weights[i] = 1 / diagonal[i]
-    is_changed = eliminate_signed(u, u, 1, size, weights, _GROWTH, signs) > 0
+        at(u, i, i)[0] += tuning.SURROGATE_SHIFT * diagonal[i]
+        inverse_magnitudes[i] = 1 / diagonal[i]
+    is_changed = (
+        eliminate_signed(u, u, 1, size, inverse_magnitudes, tuning.SURROGATE_GROWTH, signs) > 0
+    )
     for i in range(size):
         is_changed |= signs[i] < 0
     if is_changed:
@@ -124,15 +128,15 @@ def _add_coupling(
     count: int,
     share: float,
     result: Upper,
-    free: Pointer,
+    spare: Pointer,
 ) -> None:
     """What the field from `start` on, whose factor is `u`, gives to the one from `first` on.
 
     Where the two couplings differ, each counts half, in the units of their product.
     """
-    across, free = take(free, len(u), count)
-    down, free = take(free, len(u), count)
-    product = take(free, count, count)[0]
+    across, spare = take(spare, len(u), count)
+    down, spare = take(spare, len(u), count)
+    product = take(spare, count, count)[0]
     ahead, behind = (s.direct, s.mirrored) if start < first else (s.mirrored, s.direct)
     for k in range(len(u)):
         for i in range(count):
@@ -145,7 +149,7 @@ def _add_coupling(
         for i in range(count):
             xx += x[i] ** 2 / s.diagonal[first + i]
             yy += y[i] ** 2 / s.diagonal[first + i]
-        size = min(np.sqrt(xx * yy), _STIFFEST)
+        size = min(np.sqrt(xx * yy), tuning.STIFFEST_COUPLING)
         for_x, for_y = np.sqrt(size / xx), np.sqrt(size / yy)
         for i in range(count):
             x[i], y[i] = for_x * x[i], for_y * y[i]
@@ -159,8 +163,8 @@ def _add_coupling(
 def _find(
     given: _Given,
     subdomains: Ints,
-    loose: SchurComplements,
-    firm: SchurComplements,
+    for_condensing: SchurComplements,
+    for_blocks: SchurComplements,
     work: Floats,
     signs: np.ndarray,
     bounds: Ints,
@@ -168,16 +172,22 @@ def _find(
     layout, one, other = given.layout, given.one, given.other
     for subdomain in subdomains:
         start = layout.torn_offsets[subdomain]
-        size, weights = layout.torn_offsets[subdomain + 1] - start, at(given.weights, start)
+        size, inverse_magnitudes = (
+            layout.torn_offsets[subdomain + 1] - start,
+            at(given.inverse_magnitudes, start),
+        )
         s = _Schur(
             packed(at(one.values, one.starts[subdomain]), size),
             packed(at(other.values, other.starts[subdomain]), size),
-            at(loose.diagonals, start),
+            at(for_condensing.diagonals, start),
         )
         for i in range(size):
-            own, whole = max(s.diagonal[i], abs(row(s.direct, i)[i])), 1 / abs(weights[i])
-            s.diagonal[i] = whole if own < LIMP * whole else own
-        if loose.starts[subdomain] < 0:
+            own, whole = (
+                max(s.diagonal[i], abs(row(s.direct, i)[i])),
+                1 / abs(inverse_magnitudes[i]),
+            )
+            s.diagonal[i] = whole if own < tuning.NEGLIGIBLE_STIFFNESS * whole else own
+        if for_condensing.starts[subdomain] < 0:
             continue
 
         count, field, bounds[0] = 0, -1, 0
@@ -188,16 +198,16 @@ def _find(
                 count += 1
             bounds[count] += glob_size(layout, glob)
 
-        n = packed(at(loose.values, loose.starts[subdomain]), size)
-        coupled = packed(at(firm.values, firm.starts[subdomain]), size)
+        n = packed(at(for_condensing.values, for_condensing.starts[subdomain]), size)
+        coupled = packed(at(for_blocks.values, for_blocks.starts[subdomain]), size)
         fill(packed_size(size), 0.0, n.start)
         fill(packed_size(size), 0.0, coupled.start)
         for g in range(count):
-            first, sign = bounds[g], np.copysign(1.0, weights[bounds[g]])
-            u, free = take(at(work, 0), bounds[g + 1] - first, bounds[g + 1] - first)
-            _factor_block(s, first, sign, u, trailing(n, first), at(signs, 0), free)
+            first, sign = bounds[g], np.copysign(1.0, inverse_magnitudes[bounds[g]])
+            u, spare = take(at(work, 0), bounds[g + 1] - first, bounds[g + 1] - first)
+            _factor_block(s, first, sign, u, trailing(n, first), at(signs, 0), spare)
             accumulate(len(u), trailing(n, first), trailing(coupled, first))
             for f in range(count):
                 if f != g:
                     span = bounds[f], bounds[f + 1] - bounds[f]
-                    _add_coupling(s, u, first, span[0], span[1], given.coupling, coupled, free)
+                    _add_coupling(s, u, first, span[0], span[1], given.coupling, coupled, spare)

@@ -46,6 +46,11 @@ ZEROS = VECTOR(None)
 LANE = ir.VectorType(LONG, LANES)(list(range(LANES)))
 
 
+def describe_processor() -> str:
+    """Name the processor and the width of its vectors, for a bug report."""
+    return f"{binding.get_host_cpu_name()}, {LANES} doubles in a vector"
+
+
 class _Lanes(types.Type):
     """Numba's name for a vector register."""
 
