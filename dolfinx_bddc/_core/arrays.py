@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Indices: TypeAlias = NDArray[np.int32]
-"""Positions on one rank, where there are enough of them for the width to matter."""
+"""Positions on one rank, in 32 bits, for arrays long enough for the width to matter."""
 Count: TypeAlias = int | np.integer
 Flags: TypeAlias = NDArray[np.bool_]
 Boxes: TypeAlias = NDArray[np.float32]
@@ -16,7 +16,7 @@ Boxes: TypeAlias = NDArray[np.float32]
 
 
 class Ragged(NamedTuple):
-    """Row `i` is `entries[offsets[i]:offsets[i + 1]]`."""
+    """An array of rows of different lengths. Row `i` is `entries[offsets[i]:offsets[i + 1]]`."""
 
     offsets: Ints
     entries: Indices
@@ -47,12 +47,13 @@ class Incidence(NamedTuple):
 
     @classmethod
     def of(cls, facets: Ragged) -> "Incidence":
+        """Complete the elements' lists of facets with their transpose."""
         offsets, places = group(facets.entries, int(facets.entries.max(initial=0)) + 1)
         return cls(facets, Ragged(offsets, facets.rows[places].astype(np.int32)))
 
 
 def offsets_of(sizes: NDArray) -> Ints:
-    """Where each row starts, and where the last one ends."""
+    """The offsets of rows of these sizes: where each starts, and where the last one ends."""
     offsets = np.zeros(len(sizes) + 1, np.int64)
     np.cumsum(sizes, out=offsets[1:])
     return offsets
@@ -64,13 +65,13 @@ def rows_of(offsets: Ints) -> Ints:
 
 
 def ranges(starts: NDArray, sizes: NDArray) -> Ints:
-    """The ranges from each start, of each size, joined."""
+    """Concatenate the ranges that have these starts and sizes."""
     offsets = offsets_of(sizes)
     return np.repeat(starts - offsets[:-1], sizes) + np.arange(offsets[-1])
 
 
 def entries_of(offsets: Ints, rows: NDArray) -> Ints:
-    """Where the entries of some rows lie."""
+    """The positions of all entries of some rows."""
     return ranges(offsets[rows], offsets[rows + 1] - offsets[rows])
 
 
@@ -80,13 +81,16 @@ def row_sums(offsets: Ints, entries: NDArray) -> Ints:
 
 
 def group(keys: NDArray, count: int) -> Ragged:
-    """Row `k` lists, in order, where `keys` equals `k`."""
+    """Group positions by key: row `k` lists, in order, where `keys` equals `k`."""
     order = np.argsort(keys.astype(np.min_scalar_type(count)), kind="stable")
     return Ragged(offsets_of(np.bincount(keys, minlength=count)), order.astype(np.int32))
 
 
 def distinct_rows(table: Ints) -> tuple[Ints, Ints]:
-    """As `np.unique(table, axis=0, return_inverse=True)`, which is ten times slower."""
+    """Find a table's distinct rows, sorted, and the index of each row among them.
+
+    `np.unique(table, axis=0, return_inverse=True)` gives the same, but is ten times slower.
+    """
     keys = _packed(table)
     order = np.argsort(keys[0]) if len(keys) == 1 else np.lexsort(keys[::-1])
     is_new = np.arange(len(table)) == 0
@@ -98,7 +102,7 @@ def distinct_rows(table: Ints) -> tuple[Ints, Ints]:
 
 
 def _packed(table: Ints) -> list[Ints]:
-    """As few columns as hold the same, in the same order."""
+    """Pack a table's columns into as few 64-bit keys as possible, which sort the rows alike."""
     keys, span = [np.zeros(len(table), np.int64)], 1
     for column in table.T if len(table) else ():
         shifted = column.astype(np.int64) - column.min()

@@ -11,7 +11,7 @@ _shares: dict[int, int] = {}
 
 
 def fair_share(comm: MPI.Intracomm) -> int:
-    """Its share of those that it may run on, and at most `OMP_NUM_THREADS`. Collective."""
+    """This rank's share of the cores that it may run on, at most `OMP_NUM_THREADS`. Collective."""
     if comm.py2f() not in _shares:  # The package's communicators are never freed.
         _shares[comm.py2f()] = _share(comm)
     limit = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
@@ -19,6 +19,7 @@ def fair_share(comm: MPI.Intracomm) -> int:
 
 
 def _share(comm: MPI.Intracomm) -> int:
+    """Divide each core among the ranks that may run on it, within any container's quota."""
     has_affinity = hasattr(os, "sched_getaffinity")
     allowed = os.sched_getaffinity(0) if has_affinity else set(range(os.cpu_count() or 1))
     machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
@@ -31,7 +32,7 @@ def _share(comm: MPI.Intracomm) -> int:
 
 
 def _quota() -> float:
-    """The cores that a container may use, however many it sees."""
+    """The number of cores that a container may use, however many it sees."""
     group = Path("/sys/fs/cgroup")
     for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
         with contextlib.suppress(OSError, ValueError):

@@ -15,12 +15,13 @@ _library = functools.cache(lambda: ctypes.CDLL(PETSc.__file__))
 
 
 def call(name: str, handle: int, *arguments: Any) -> None:
+    """Call a PETSc function with `handle` as its first argument, and raise its error code."""
     if code := getattr(_library(), name)(ctypes.c_void_p(handle), *arguments):
         raise PETSc.Error(code)
 
 
 def borrow(address: int | None, size: int, dtype: type) -> np.ndarray:
-    """An array over memory that PETSc owns."""
+    """Wrap memory that PETSc owns as an array, without a copy. A null address gives zeros."""
     if not size or not address:
         return np.zeros(size, dtype)
     return np.frombuffer(
@@ -29,7 +30,7 @@ def borrow(address: int | None, size: int, dtype: type) -> np.ndarray:
 
 
 def has_own_convergence_test(ksp: PETSc.KSP) -> bool:
-    """Whether the stock test was replaced. petsc4py sees only those set from Python."""
+    """Whether a KSP's stock convergence test was replaced. petsc4py sees only Python's tests."""
     test = ctypes.c_void_p()
     call("KSPGetConvergenceTest", ksp.handle, ctypes.byref(test), None, None)
     stock = _library().KSPConvergedDefault, _library().KSPConvergedSkip
@@ -48,13 +49,17 @@ def was_made_on(item: PETSc.Object, comm: MPI.Comm) -> bool:
 
 
 def _points_to(item: PETSc.Object, key: int, comm: MPI.Comm) -> bool:
+    """Whether the attribute `key` of an object's communicator holds the handle of `comm`."""
     value = item.comm.tompi4py().Get_attr(key) or 0
     return (value ^ MPI._handleof(comm)) % 256 ** MPI._sizeof(comm) == 0
 
 
 @functools.cache
 def _keys_of_original() -> list[int]:
-    """PETSc hides the attribute by which its copy knows the original, but shows a neighbour."""
+    """Find the MPI attribute keys by which PETSc's copy of a communicator knows the original.
+
+    PETSc hides that key, but exports one with a nearby number, so the keys just below are tried.
+    """
     comm, keys = MPI.COMM_SELF.Dup(), []
     comm.Set_errhandler(MPI.ERRORS_RETURN)
     vector = PETSc.Vec().create(comm)

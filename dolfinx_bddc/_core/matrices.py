@@ -8,7 +8,7 @@ from .arrays import Floats, Indices, Ints
 
 
 class Csr(NamedTuple):
-    """A sparse matrix by rows."""
+    """A sparse matrix in compressed sparse row format."""
 
     offsets: np.ndarray = np.empty(0, np.int32)
     columns: np.ndarray = np.empty(0, np.int32)
@@ -19,24 +19,27 @@ class Rows(NamedTuple):
     """A rank's rows of an assembled matrix."""
 
     own: Csr = Csr()
-    """Their entries in the columns of owned dofs."""
+    """The entries in the columns of owned dofs."""
     foreign: Csr = Csr()
-    """The others. It has no offsets on a single rank."""
+    """The entries in other ranks' columns. On a single rank this matrix has no offsets."""
     foreign_dofs: Indices = np.empty(0, np.int32)
     """The local dof of each column of `foreign`, or one past the last if there is none."""
 
 
 class Border(NamedTuple):
-    """The rows and columns of global unknowns: one row here for each, over the owned dofs."""
+    """The dense rows and columns of global unknowns, such as multipliers on a Real space.
+
+    `columns` and `rows` each have one row for each global unknown, over the owned dofs.
+    """
 
     columns: Floats
     rows: Floats
     corner: Floats
-    """The entries between them, on all ranks."""
+    """The entries between the global unknowns, on all ranks."""
 
 
 class ElementMatrices(NamedTuple):
-    """Packed: the upper triangle, row by row."""
+    """The elements' matrices, each packed as its upper triangle, row by row."""
 
     starts: Ints
     """Where each element's matrix lies, or -1 if it has none."""
@@ -47,15 +50,18 @@ class Stiffness(NamedTuple):
     """The values of a level's operator."""
 
     matrices: tuple[ElementMatrices, ...]
-    """The second, if there is one, has their transposes."""
+    """The element matrices. If they are nonsymmetric, a second entry has their transposes."""
     spring_dofs: Ints = np.empty(0, np.int64)
     springs: Floats = np.empty(0)
-    """Additions to the diagonal. The ranks' values add up."""
+    """Additions to the diagonal at `spring_dofs`. The ranks' values add up."""
     rows: tuple[Rows, ...] = ()
-    """The assembled matrix likewise, if there is one. It supplies the interiors' rows. The matrices
-    then have only the interface's nodes, lie subdomain by subdomain, and are used up."""
+    """The assembled matrix, if there is one, and likewise its transpose.
+
+    It supplies the interiors' rows. The element matrices then cover only the interface's nodes, lie
+    subdomain by subdomain, and are discarded as the set-up uses them.
+    """
     magnitudes: Floats | None = None
-    """By dof, if they are known: the sizes that the pivots are likely to have."""
+    """The likely size of each dof's pivot, if it is known."""
 
     def with_springs(self, dofs: Ints, springs: Floats) -> "Stiffness":
         return self._replace(

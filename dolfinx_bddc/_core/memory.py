@@ -16,17 +16,17 @@ from .arrays import Count, Flags, Ints, offsets_of
 from .threads import Threads
 
 _POPULATE = 23
-"""`MADV_POPULATE_WRITE`."""
+"""Linux's `MADV_POPULATE_WRITE`."""
 
 _libc = functools.cache(lambda: ctypes.CDLL(None))
 
 
 class Arena:
-    """Ragged rows that are made, and made again, in any order, in one or more layers.
+    """Storage for ragged rows that are made, and made again, in any order, in one or more layers.
 
-    Row `i` of a layer is `layer[starts[i]:][:sizes[i]]`. Room that is never used costs no memory.
-    `padded` has the layers with a margin on either side, and holds nothing that is not finite.
-    Threads may add rows at the same time. Only `put` may exceed the room.
+    A *layer* is a flat array, and its row `i` is `layer[starts[i]:][:sizes[i]]`. Room that is never
+    used costs no memory. `padded` has the layers with a margin on either side, and holds only
+    finite numbers. Threads may add rows at the same time. Only `put` may exceed the room.
     """
 
     def __init__(
@@ -61,6 +61,7 @@ class Arena:
         return [claim(layer[start:][: offsets[-1]]) for layer in self.layers]
 
     def put(self, rows: Ints, sizes: Ints, *layers: NDArray) -> None:
+        """Copy some rows in, from one flat array for each layer, and grow the arena if need be."""
         with self._lock:
             if (end := int(self._end + sizes.sum())) > len(self.layers[0]):
                 self._allocate(2 * end, [layer[: self._end] for layer in self.layers])
@@ -79,7 +80,7 @@ class Arena:
         self.padded, self.layers = padded, layers
 
     def _compact(self) -> None:
-        """In place, a run of neighbouring rows at a time."""
+        """Close the gaps between rows in place, moving a run of adjacent rows at a time."""
         rows = np.flatnonzero(self.sizes)
         rows = rows[np.argsort(self.starts[rows])]
         old, new = self.starts[rows], offsets_of(self.sizes[rows])
@@ -91,10 +92,11 @@ class Arena:
 
 
 def zeros(size: Count, dtype: DTypeLike = float) -> NDArray:
-    """Only the part that is used costs memory. NumPy's may be recycled, and then cleared whole.
+    """Allocate zeros of which only the part that is used costs memory.
 
-    Nor does this ask for huge pages, unless it is vast. A virtual machine hands its free ones back
-    to the host, and is then three times as slow to supply them as small ones.
+    `np.zeros` may get recycled memory, which is then cleared whole. It also asks for huge pages,
+    which this does only for a vast array: a virtual machine hands its free huge pages back to the
+    host, and is then three times as slow to supply them as small ones.
     """
     length = int(size) * np.dtype(dtype).itemsize
     if not tuning.MAPPED_FROM <= length < tuning.MAPPED_UP_TO:
@@ -106,13 +108,14 @@ def zeros(size: Count, dtype: DTypeLike = float) -> NDArray:
 
 
 def claim(values: NDArray) -> NDArray:
-    """Get the pages of what is about to be filled all at once, at half the cost of one by one."""
+    """Map all pages of an array that is about to be filled, at half the cost of a fault on each."""
     if sys.platform == "linux":
         _advise(values, _POPULATE)
     return values
 
 
 def claimed_zeros(size: Count, threads: Threads) -> NDArray:
+    """Allocate zeros, and map their pages on all threads."""
     values = zeros(size)
     threads.map_spans(lambda span, _: claim(values[slice(*span)]), len(values), len(values))
     return values
@@ -124,7 +127,7 @@ def discard(values: NDArray) -> None:
 
 
 def _advise(values: NDArray, advice: int) -> None:
-    """On the pages that lie wholly within. A system that does not know the advice ignores it."""
+    """Call `madvise` on the pages that lie wholly within an array. Unknown advice is ignored."""
     start = -(-values.ctypes.data // mmap.PAGESIZE) * mmap.PAGESIZE
     length = (values.ctypes.data + values.nbytes - start) // mmap.PAGESIZE * mmap.PAGESIZE
     if length > 0:

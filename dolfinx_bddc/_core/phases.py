@@ -16,13 +16,16 @@ from .threads import Threads
 
 @functools.cache
 def event(name: str) -> PETSc.LogEvent:
-    """A context manager that `log_view` times."""
+    """The PETSc log event of a phase: a context manager that `log_view` times."""
     return PETSc.Log.Event(f"BDDC{name}")
 
 
 @dataclass
 class Team:
-    """A rank's threads, and their time in each phase of a level, whose work may come in turns."""
+    """A rank's communicator and threads, and the time that they spend in each phase of a level.
+
+    A phase may be done in several *turns*, whose times add up.
+    """
 
     comm: MPI.Intracomm
     threads: Threads
@@ -31,7 +34,7 @@ class Team:
 
     @contextmanager
     def turn(self, name: str, level: int, thread: int = 0) -> Iterator[None]:
-        """The calling thread's time stands for all: PETSc's log takes no other."""
+        """Time one turn of a phase. Thread 0 stands for all, since PETSc's log takes no other."""
         if thread:
             yield
             return
@@ -42,12 +45,13 @@ class Team:
 
     @contextmanager
     def phase(self, name: str, level: int) -> Iterator[None]:
+        """Time the only or the last turn of a phase, and show the times so far."""
         with self.turn(name, level):
             yield
         self.show()
 
     def show(self) -> None:
-        """The phases whose turns are over."""
+        """Print the phases' times if the monitor is on, and start them afresh."""
         if self.is_shown and self.comm.rank == 0:
             for (level, name), seconds in self._seconds.items():
                 print(f"BDDC level {level}: {name:<12}{seconds:8.3f} s", flush=True)

@@ -1,4 +1,4 @@
-"""What all ranks do together: sums, numberings, and agreement on errors."""
+"""Collective operations: sums, numberings, and agreement on errors."""
 
 from mpi4py import MPI
 
@@ -26,10 +26,13 @@ def private_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
 
 
 class collectively:
-    """Raise a block's error on every rank. No rank may leave it while others wait within it.
+    """A context manager that raises any rank's error on every rank. Collective.
 
-    No exception ends up in a reference cycle, as it would through a generator. Its traceback holds
-    the user's problem, whose destruction is collective and so cannot wait for a garbage collector.
+    The block must not let one rank fail while others wait for it in a collective call inside.
+
+    This is a class because a generator would put the exception in a reference cycle. The traceback
+    holds the user's problem, whose destruction is collective and so cannot wait for a garbage
+    collector.
     """
 
     def __init__(self, comm: MPI.Intracomm) -> None:
@@ -59,7 +62,7 @@ class collectively:
 
 
 def require_agreement(comm: MPI.Intracomm, values: Mapping[str, object]) -> None:
-    """Refuse named values that are not the same on all ranks."""
+    """Refuse named values that are not the same on all ranks. Collective."""
     first = comm.bcast(values)
     with collectively(comm):
         for name in sorted({*first, *values}):
@@ -72,19 +75,22 @@ def require_agreement(comm: MPI.Intracomm, values: Mapping[str, object]) -> None
 
 
 def anywhere(comm: MPI.Intracomm, condition: object) -> bool:
-    """Whether a condition holds on some rank."""
+    """Whether a condition holds on some rank. Collective."""
     return bool(total(comm, np.array(int(bool(condition)))))
 
 
 def total(comm: MPI.Intracomm, values: NDArray) -> NDArray:
-    """The sum over all ranks."""
+    """The sum of an array over all ranks. Collective."""
     result = np.array(values)
     comm.Allreduce(MPI.IN_PLACE, result)
     return result
 
 
 def before(comm: MPI.Intracomm, value: int, combine: MPI.Op = MPI.SUM, nothing: int = 0) -> int:
-    """Combine the values of all lower ranks. Their sum is where this rank's items start."""
+    """Combine the values of all lower ranks, or return `nothing` on rank 0. Collective.
+
+    The sum of the lower ranks' counts is where this rank's items start.
+    """
     result = np.array([nothing])
     comm.Exscan(np.array([value], result.dtype), result, combine)
     return int(result[0]) if comm.rank else nothing

@@ -36,14 +36,15 @@ class _Parcels:
 
 
 def _announce(comm: MPI.Intracomm, counts: dict[int, int]) -> dict[int, int]:
-    """Tell some ranks a count each, and learn who tells this one what.
+    """Send a count to each of some ranks, and return the counts that others send here. Collective.
 
-    A rank whose messages have all been taken joins a barrier, and listens until that completes.
+    No rank knows who will write to it. So a rank whose messages have all been received joins a
+    non-blocking barrier, and goes on listening until that completes.
     """
     heard = {rank: count for rank, count in counts.items() if rank == comm.rank}
     if comm.size == 1:
         return heard
-    # A rank may be one round ahead of another, but not two.
+    # A rank may be one round ahead of another, but not two, so two tags keep the rounds apart.
     _rounds[comm.py2f()] += 1
     tag, status, arrived = 1 + _rounds[comm.py2f()] % 2, MPI.Status(), np.empty(1, np.int64)
     messages = {rank: np.array([n], np.int64) for rank, n in counts.items() if rank != comm.rank}
@@ -62,9 +63,9 @@ def _announce(comm: MPI.Intracomm, counts: dict[int, int]) -> dict[int, int]:
 
 @dataclass(frozen=True)
 class Route:
-    """A fixed way for the rows of an array to other ranks.
+    """A fixed pattern of communication that sends the rows of an array to other ranks.
 
-    Rows arrive ordered by sender, and then as they were listed.
+    Rows arrive ordered by sender, and then as they were listed. Making or using one is collective.
     """
 
     comm: MPI.Intracomm
@@ -75,7 +76,7 @@ class Route:
 
     @classmethod
     def to(cls, comm: MPI.Intracomm, ranks: NDArray, rows: NDArray | None = None) -> "Route":
-        """Send each of `rows`, which is all by default, to its entry of `ranks`."""
+        """Make the route that takes each of `rows`, by default all, to its entry of `ranks`."""
         order = np.argsort(ranks, kind="stable")
         counts = dict(zip(*(a.tolist() for a in np.unique(ranks, return_counts=True)), strict=True))
         is_in_order = rows is None and bool(np.all(ranks[1:] >= ranks[:-1]))
@@ -83,7 +84,7 @@ class Route:
         return cls(comm, picks, _Parcels.counted(counts), _Parcels.counted(_announce(comm, counts)))
 
     def ragged(self, starts: Ints, sizes: Ints) -> "Route":
-        """The same way, for the entries of rows of these sizes."""
+        """Derive the route for the entries of ragged rows with these starts and sizes."""
         picks = ranges(starts[self.picks], sizes[self.picks])
         leaving, arriving = offsets_of(sizes[self.picks]), offsets_of(self.send(sizes))
         outgoing = _Parcels(self.outgoing.ranks, leaving[self.outgoing.offsets])
@@ -101,14 +102,15 @@ class Route:
         return np.repeat(self.incoming.ranks, np.diff(self.incoming.offsets))
 
     def send(self, values: NDArray) -> NDArray:
+        """Send the picked rows of `values`, and return the rows that arrive."""
         return self._exchange(values[self.picks], self.outgoing, self.incoming)
 
     def reply(self, answers: NDArray) -> NDArray:
-        """Return one answer for each row that arrived. They come in the order of `picks`."""
+        """Send back one answer for each row that arrived. Answers come in the order of `picks`."""
         return self._exchange(answers, self.incoming, self.outgoing)
 
     def back(self, answers: NDArray) -> NDArray:
-        """The reverse of `send`, if every row was sent."""
+        """Undo `send`: return the answers in the rows' original order. Every row must have left."""
         replies = self.reply(answers)
         result = np.empty_like(replies)
         result[self.picks] = replies

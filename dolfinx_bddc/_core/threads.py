@@ -21,23 +21,30 @@ os.register_at_fork(after_in_child=_helpers.cache_clear)
 
 
 class Threads(NamedTuple):
-    """No result may depend on how the items are cut into parts, or on who takes which."""
+    """A number of threads, and ways to divide work among them.
+
+    No result may depend on how the items are cut into parts, or on which thread takes which.
+    """
 
     number: int = 1
 
     @property
     def window(self) -> int:
-        """How many turns may be open at once. With some to spare, a fast thread need not wait."""
+        """The number of turns that may be open at once. Spare ones keep a fast thread busy."""
         return 2 * self.number - 1
 
     def scratch(self, make: Callable[[], T]) -> list[T]:
-        """One for each thread."""
+        """Make one piece of scratch for each thread."""
         return [make() for _ in range(self.number)]
 
     def map(
         self, task: Callable[[Ints, Any], T], items: Ints, work: Count, scratch: Sequence
     ) -> list[T]:
-        """Call `task(part, scratch)` on consecutive parts of `items`, and list the results."""
+        """Call `task(part, scratch)` on consecutive parts of `items`, and list the results.
+
+        `work` estimates the entries of memory that are touched, and limits the number of parts.
+        `scratch` has an entry for each thread.
+        """
         most = min(int(work // tuning.LEAST_WORK), len(items))
         if self.number == 1 or most < 2:
             return [task(items, scratch[0])]
@@ -58,7 +65,10 @@ class Threads(NamedTuple):
         return results
 
     def take_turns(self, task: Callable[[int, int], None], count: int) -> None:
-        """Call `task(turn, thread)` once all turns that lie a `window` or more before are over."""
+        """Call `task(turn, thread)` for each of `count` turns, which start in order.
+
+        A turn starts once all turns that lie a `window` or more before it are over.
+        """
         turns, failure = itertools.count(), threading.Event()
         ends = [threading.Event() for _ in range(count)]
 
@@ -87,7 +97,7 @@ class Threads(NamedTuple):
         work: Count,
         scratch: list | None = None,
     ) -> list[T]:
-        """The same for `range(count)`, whose parts are given by their start and stop."""
+        """Divide `range(count)` as `map` does, and pass each part as its start and stop."""
         return self.map(
             lambda part, own: task((int(part[0]) << 10, min(int(part[-1]) + 1 << 10, count)), own),
             np.arange((count >> 10) + 1),
@@ -96,7 +106,7 @@ class Threads(NamedTuple):
         )
 
     def _on_each(self, work: Callable[[Any], None], arguments: Sequence) -> None:
-        """The calling thread takes the first."""
+        """Call `work` on each argument in its own thread. The calling thread takes the first."""
         helping = [_helpers(self.number - 1).submit(work, own) for own in arguments[1:]]
         try:
             work(arguments[0])

@@ -1,4 +1,4 @@
-"""Compiled kernels on disk, found by what they were compiled from and for.
+"""The disk cache of compiled kernels, keyed by their source, their signature and the processor.
 
 Numba's own cache goes by each function's file and its time, so it misses a change in what the
 function calls, and is lost with every reinstall. It also updates a shared index without a lock.
@@ -23,10 +23,12 @@ from numba.core.registry import cpu_target
 
 
 class Compiled(NamedTuple):
+    """One kernel, compiled for one signature."""
+
     objects: dict[str, bytes]
-    """Machine code by its symbol, each after what it calls. The last is the kernel's entry."""
+    """The object code for each symbol, after all that it calls. The last is the kernel's entry."""
     result: str
-    """The name of the type that it returns."""
+    """The name of the kernel's return type."""
 
 
 def _digest(*parts: object) -> str:
@@ -35,7 +37,7 @@ def _digest(*parts: object) -> str:
 
 @functools.cache
 def folder() -> Path:
-    """A writable folder named after the compiler and the processor."""
+    """Find or make a writable cache folder, named after the compiler and the processor."""
     versions = numba.__version__, llvmlite.__version__, sys.version_info[:2]
     settings = bool(numba.config.BOUNDSCHECK), int(numba.config.OPT)
     name = _digest(versions, settings, cpu_target.target_context.codegen().magic_tuple())
@@ -50,7 +52,7 @@ def folder() -> Path:
 
 @functools.cache
 def source_digest(name: str) -> str:
-    """Changes with a module's source, and with that of all it imports from this package."""
+    """Hash a module's source, with that of all it imports from this package, directly or not."""
     module = sys.modules[name]
     source = Path(module.__file__ or "").read_text("utf-8")
     imported = []
@@ -75,11 +77,12 @@ def _announce() -> None:
 
 
 def path_of(module: str, name: str, signature: object) -> Path:
-    """A file for each signature of a kernel. Files appear whole, so processes need no lock."""
+    """The cache file for one signature of a kernel."""
     return folder() / f"{module}.{name}-{_digest(source_digest(module), signature)}.kernel"
 
 
 def load(path: Path) -> Compiled | None:
+    """Read a cached kernel. If there is no sound one, announce a compilation and return None."""
     try:
         return Compiled(*pickle.loads(path.read_bytes()))
     except (OSError, EOFError, pickle.UnpicklingError):
@@ -88,6 +91,7 @@ def load(path: Path) -> Compiled | None:
 
 
 def save(path: Path, compiled: Compiled) -> None:
+    """Write a kernel to the cache. The file appears whole, so processes need no lock."""
     draft = path.with_suffix(f".{os.urandom(8).hex()}")
     with contextlib.suppress(OSError):  # A full disk only costs another compilation.
         draft.write_bytes(pickle.dumps(tuple(compiled)))

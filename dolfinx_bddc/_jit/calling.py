@@ -1,7 +1,8 @@
-"""How Python calls a compiled kernel: with one word for each array and number in its arguments.
+"""Calling a compiled kernel from Python, with one 64-bit word for each array or number passed.
 
-Numba's own way unpacks nested tuples with code that is slower to compile than most kernels, and
-takes a quarter of a second to load. An array's word is its address, where NumPy describes it.
+Numba's own wrapper unpacks nested tuples with code that is slower to compile than most kernels, and
+takes a quarter of a second to load. An array's word is the address of its NumPy object, from which
+the kernel's entry reads the data pointer, the shape and the strides.
 """
 
 import ctypes
@@ -30,7 +31,7 @@ _RESULTS: dict[str, Callable[[float], Any]] = {
 
 
 def flatten(arguments: tuple, kinds: list, words: list) -> None:
-    """List what tells one signature from another, and the words."""
+    """Append the arguments' words to `words`, and what identifies their signature to `kinds`."""
     for item in arguments:
         kind = type(item)
         if kind is np.ndarray:
@@ -47,6 +48,7 @@ def flatten(arguments: tuple, kinds: list, words: list) -> None:
 
 
 def type_of(item: Any) -> types.Type:
+    """Numba's type for an argument."""
     if isinstance(item, np.ndarray):
         layout = "C" if item.flags.c_contiguous else "A"
         return types.Array(numba.from_dtype(item.dtype), item.ndim, layout)
@@ -56,7 +58,10 @@ def type_of(item: Any) -> types.Type:
 
 
 def caller(address: int, words: Sequence, result: str) -> Callable[[Sequence], Any]:
-    """From the address of an entry, a function of words like these. It releases Python's lock."""
+    """Wrap the entry at `address` as a Python function of a list of words like `words`.
+
+    The call releases Python's global lock.
+    """
     entry, convert = _Entry(address), _RESULTS[result]
     pack = struct.Struct("".join(_NUMBERS[type(word)][0] for word in words)).pack
 
@@ -70,7 +75,10 @@ def caller(address: int, words: Sequence, result: str) -> Callable[[Sequence], A
 
 
 def entry_to(compiled: Any, symbol: str) -> Any:
-    """A library with the C function `int symbol(const int64_t *words, double *result)`."""
+    """Build a library with a C entry that unpacks the words and calls a compiled function.
+
+    The entry is `int symbol(const int64_t *words, double *result)`, and returns 1 after an error.
+    """
     context, described = compiled.target_context, compiled.fndesc
     library = context.codegen().create_library(symbol)
     library.enable_object_caching()
@@ -110,13 +118,17 @@ def entry_to(compiled: Any, symbol: str) -> Any:
 
 
 def _word(builder: Any, start: Any, place: int) -> Any:
+    """Emit a load of word number `place` from `start`, which is a pointer or an integer address."""
     if start.type == LONG:
         start = builder.inttoptr(start, LONG.as_pointer())
     return builder.load(builder.gep(start, [LONG(place)]))
 
 
 def _array(context: Any, builder: Any, kind: types.Array, address: Any) -> Any:
-    """From the start of NumPy's C struct, which is the same in all its versions."""
+    """Emit code that makes a numba array from the NumPy object at `address`.
+
+    It reads only the start of NumPy's C struct, which is the same in all its versions.
+    """
     header = object.__basicsize__ // 8
     data, shape, strides = (_word(builder, address, header + place) for place in (0, 2, 3))
     array = context.make_array(kind)(context, builder)

@@ -1,7 +1,7 @@
-"""How loops are compiled.
+"""The decorators that compile loops: `kernel`, and `routine`, `inline` and `view` for its parts.
 
-Compiled code allocates nothing: Python hands it results to fill and scratch to use. So there are
-no references to count, and a raw pointer into an argument stays valid for the whole call.
+Compiled code allocates nothing: Python hands it results to fill and scratch to use. So there are no
+references to count, and a raw pointer into an argument stays valid for the whole call.
 """
 
 import contextlib
@@ -23,15 +23,17 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 _libraries: dict[str, Any] = {}
-"""The library that defines each routine's symbol, of those that this process has compiled."""
+"""The library that defines each routine's symbol, for the routines compiled in this process."""
 _linked: set[str] = set()
 _loading = threading.Lock()
 
 
 class _Kernel:
+    """A function that is loaded from the cache, or compiled, at its first call with a signature."""
+
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function, self._module = function, function.__module__
-        cache.source_digest(self._module)  # Before the files can change.
+        cache.source_digest(self._module)  # Hash at import, before the files can change.
         self._callers: dict[tuple, Callable[[list], Any]] = {}
 
     def __call__(self, *arguments: Any) -> Any:
@@ -66,7 +68,7 @@ class _Kernel:
 
 @contextlib.contextmanager
 def _without_collections() -> Iterator[None]:
-    """They would take a tenth of the time, and find next to nothing."""
+    """Pause the garbage collector, which takes a tenth of the time and finds next to nothing."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -93,7 +95,7 @@ def _linker() -> Any:
 
 
 def _link(objects: dict[str, bytes]) -> int:
-    """The address of the last one's symbol."""
+    """Link object code into this process, and return the address of the last symbol."""
     for symbol, code in objects.items():
         if symbol not in _linked:
             _linker().add_object_file(binding.ObjectFileRef.from_data(code))
@@ -111,8 +113,8 @@ def check_compiler() -> None:
 def kernel(function: F) -> F:
     """Compile a loop that Python calls, on first use, and keep it on disk. Threads may run it.
 
-    It takes numbers, arrays and tuples of those, and returns a number or nothing. What it only does
-    with an argument that is not None is not compiled for None.
+    A kernel takes numbers, arrays, None and tuples of those, and returns a number or nothing. A
+    branch that needs an argument not to be None is left out when compiling for None.
     """
     return cast(F, _Kernel(function))
 
@@ -123,7 +125,7 @@ def inline(function: F) -> F:
 
 
 def view(function: F) -> F:
-    """Paste in a function that returns a part of an array, which a compiled call may not."""
+    """Inline a function that returns a part of an array, which a compiled call may not do."""
     return numba.njit(inline="always", **_OPTIONS)(function)
 
 
@@ -143,6 +145,7 @@ def routine(function: F) -> F:
 
 
 def _part(function: F, **options: bool) -> F:
+    """Compile a function that only compiled code calls."""
     compiled = numba.njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function)
     if numba.config.DISABLE_JIT:
         return function  # The set-up refuses this, but the import must not.
@@ -153,6 +156,7 @@ def _part(function: F, **options: bool) -> F:
 
 
 def _widened(argument: types.Type) -> types.Type:
+    """Map an argument's type to the more general one that is compiled for."""
     if isinstance(argument, types.Array) and argument.ndim == 2 and argument.dtype == types.float64:
         return argument.copy(layout="A")
     return types.int64 if isinstance(argument, types.Integer) else types.unliteral(argument)

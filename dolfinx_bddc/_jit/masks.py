@@ -16,7 +16,7 @@ _MASK = ir.VectorType(ir.IntType(1), LANES)
 
 
 def _lanes(builder: Any, bits: Any) -> Iterator[tuple[Any, Any, Any]]:
-    """Each lane, whether it is set, and how many of the lower ones are."""
+    """Yield each lane's number, whether its bit is set, and how many lower bits are set."""
     place = LONG(0)
     for i in range(LANES):
         is_set = builder.trunc(builder.lshr(bits, LONG(i)), ir.IntType(1))
@@ -31,7 +31,7 @@ def _expand(builder: Any, pointer: Any, bits: Any) -> Any:
         return emit_call(
             builder, f"llvm.masked.expandload.v{LANES}f64", VECTOR, address, mask, ZEROS
         )
-    # LLVM's own stand-in would branch on each bit. Here a dropped lane reads the first entry.
+    # LLVM's own fallback would branch on each bit. Here a dropped lane reads the first entry.
     unused = cgutils.alloca_once_value(builder, VECTOR.element(0))
     address = builder.select(builder.icmp_unsigned("!=", bits, LONG(0)), address, unused)
     vector = ZEROS
@@ -60,9 +60,11 @@ def _compress(builder: Any, vector: Any, bits: Any, pointer: Any) -> None:
 
 
 load_expanded = instruction(_expand, LANES_TYPE, POINTER, INTEGER)
+"""`load_expanded(p, bits)`: load consecutive entries into the picked lanes, and 0 elsewhere."""
 
 
 store_compressed = instruction(_compress, types.void, LANES_TYPE, INTEGER, POINTER)
+"""`store_compressed(vector, bits, p)`: store the picked lanes as consecutive entries."""
 
 
 count_bits = instruction(lambda builder, bits: builder.ctpop(bits), INTEGER, INTEGER)

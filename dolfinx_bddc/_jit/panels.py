@@ -1,10 +1,10 @@
-"""Up to `LANES` rows of a stored block, and their products with a vector, in registers.
+"""Panels, which are up to `LANES` rows of a stored block, and their products with a vector.
 
-A panel is a run of tiles, each `LANES` columns wide but the last, and each row by row. In a panel
-of a factor, the first tile has only its upper triangle. So a panel is one stream with no padding.
-Whole vectors are read from it all the same: what they catch of the next entries is finite, and
-meets a zero or lands in the padding of the other operand. The hardware streams it faster than
-prefetch instructions do.
+A panel is a run of tiles, each `LANES` columns wide but the last, and each stored row by row. In a
+panel of a factor, the first tile has only its upper triangle. So a panel is one stream with no
+padding. Whole vectors are read from it all the same: what they catch of the next entries is finite,
+and meets a zero or lands in the padding of the other operand. The hardware prefetches such a stream
+faster than prefetch instructions do.
 """
 
 from typing import Any
@@ -40,6 +40,7 @@ from .tiles import each_row, emit_row
 
 
 def _tile_rows(builder: Any, tile: Any, width: Any, is_triangle: bool = False) -> list:
+    """Emit loads of a tile's rows, one vector each, with zeros below a triangle's diagonal."""
     rows = []
     for i in range(LANES):
         start = emit_after(
@@ -53,7 +54,7 @@ def _tile_rows(builder: Any, tile: Any, width: Any, is_triangle: bool = False) -
 def _tile_at(
     builder: Any, panel: Any, rows: Any, columns: Any, column: Any, is_factor: bool
 ) -> tuple:
-    """The address and the width of a tile, other than a triangle."""
+    """Emit the address and the width of the tile at `column`, which must not be a triangle."""
     start = builder.mul(rows, column)
     if is_factor:
         start = builder.sub(
@@ -65,6 +66,8 @@ def _tile_at(
 
 
 def _combine(is_factor: bool) -> Any:
+    """Make the instruction `y += x @ panel`, for the panels of a factor or of a plain matrix."""
+
     def emit(builder: Any, panel: Any, rows: Any, columns: Any, x: Any, y: Any) -> None:
         weights = [
             emit_splat(
@@ -77,7 +80,7 @@ def _combine(is_factor: bool) -> Any:
         ]
 
         def add(tile: list, old: Any, part: Any) -> None:
-            sums = [old, ZEROS]  # Two chains halve the wait.
+            sums = [old, ZEROS]  # Two chains of sums halve the latency.
             for i in range(LANES):
                 sums[i % 2] = emit_fma(builder, weights[i], tile[i], sums[i % 2])
             emit_store_whole(builder, builder.fadd(*sums), part)
@@ -101,6 +104,8 @@ def _combine(is_factor: bool) -> Any:
 
 
 def _dot(is_factor: bool) -> Any:
+    """Make the instruction `y[:rows] = panel @ x`, for the panels of a factor or a plain matrix."""
+
     def emit(builder: Any, panel: Any, rows: Any, columns: Any, x: Any, y: Any) -> None:
         sums = [cgutils.alloca_once_value(builder, ZEROS) for _ in range(LANES)]
 
@@ -111,7 +116,8 @@ def _dot(is_factor: bool) -> Any:
             for row, slot in zip(_tile_rows(builder, tile, width, is_triangle), sums, strict=True):
                 builder.store(emit_fma(builder, row, values, builder.load(slot)), slot)
 
-        # A factor's come from the last tile down, as its panels do, and meet new entries last.
+        # A factor's tiles go from the last to the first, as its panels do, so that the newest
+        # entries of x are needed last.
         last = builder.and_(builder.sub(columns, LONG(1)), LONG(-LANES))
         span = (
             (last, LONG(LANES - 1), LONG(-LANES)) if is_factor else (LONG(0), columns, LONG(LANES))
@@ -132,14 +138,17 @@ def _dot(is_factor: bool) -> Any:
 
 
 add_rows, add_factor_rows = _combine(False), _combine(True)
-"""`(panel, rows, columns, x, y)`: `y += x @ panel`. For a factor, `y[:rows]` starts as 0."""
+"""Add a combination of a panel's rows, `y += x @ panel`, given `(panel, rows, columns, x, y)`.
+
+For a factor, `y[:rows]` is overwritten instead of added to.
+"""
 dot_rows, dot_factor_rows = _dot(False), _dot(True)
-"""`(panel, rows, columns, x, y)`: `y[:rows] = panel @ x`."""
+"""Multiply a panel by a vector, `y[:rows] = panel @ x`, given `(panel, rows, columns, x, y)`."""
 
 
 def _invert(builder: Any, u: Any, u_step: Any, rows: Any, columns: Any, panel: Any) -> None:
     def solve(column: Any, tile: Any, width: Any, is_triangle: bool) -> None:
-        """Back substitution, so the rows come from the last up."""
+        """Emit the back substitution for one tile, whose rows come from the last up."""
         solved: list[Any] = []
         for k in each_row(builder, rows):
             i = builder.sub(rows, LONG(k + 1))
@@ -179,4 +188,7 @@ def _invert(builder: Any, u: Any, u_step: Any, rows: Any, columns: Any, panel: A
 
 
 store_inverse = instruction(_invert, types.void, POINTER, INTEGER, INTEGER, INTEGER, ANY)
-"""`(u, step, rows, columns, panel)`: from rows [U₁ U₂] of a Cholesky factor, store U₁⁻¹ [I −U₂]."""
+"""Store the rows [U₁ U₂] of a Cholesky factor as the panel U₁⁻¹ [I −U₂].
+
+The arguments are `(u, step, rows, columns, panel)`, where the rows of `u` are `step` entries apart.
+"""

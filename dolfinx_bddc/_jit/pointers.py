@@ -1,7 +1,10 @@
-"""Addresses in compiled code, and the means to write an operation in LLVM's instructions.
+"""Raw pointers in compiled code, and the means to write an operation in LLVM's instructions.
 
-A pointer is indexed like an array, with no wrapping. With `NUMBA_BOUNDSCHECK=1` it carries the
-bounds of the array that it came from, and any access outside them raises `IndexError`.
+A pointer is indexed like an array, but negative indices do not wrap around. With
+`NUMBA_BOUNDSCHECK=1` it carries the bounds of the array that it came from, and any access outside
+them raises `IndexError`.
+
+A function named `emit_*` runs at compile time, and writes LLVM code through its `builder`.
 """
 
 import operator
@@ -19,10 +22,12 @@ IS_CHECKED = bool(config.BOUNDSCHECK)
 DOUBLE, LONG, INT = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 FLOAT, INTEGER = types.float64, types.int64
 ANY = types.Any
-"""In an instruction's signature: whatever is passed, or as a result, like the first argument."""
+"""A wildcard in an instruction's signature: any argument, or a result like the first argument."""
 
 
 class PointerTo(types.Type):
+    """Numba's type for a pointer to entries of `dtype`."""
+
     def __init__(self, dtype: types.Type) -> None:
         self.dtype = dtype
         super().__init__(f"PointerTo({dtype})")
@@ -30,6 +35,8 @@ class PointerTo(types.Type):
 
 @register_model(PointerTo)
 class _PointerModel(models.StructModel):
+    """A pointer's representation: its address, and its array's bounds if those are checked."""
+
     def __init__(self, manager: Any, kind: PointerTo) -> None:
         names = ("address", "low", "high")[: 3 if IS_CHECKED else 1]
         super().__init__(manager, kind, [(name, types.CPointer(kind.dtype)) for name in names])
@@ -39,16 +46,18 @@ POINTER = PointerTo(FLOAT)
 
 
 def emit_pointer(builder: Any, address: Any, bounds: Callable[[], tuple[Any, Any]]) -> Any:
+    """Wrap a plain address as a pointer. `bounds` is called only if bounds are checked."""
     return cgutils.make_anonymous_struct(builder, [address, *(bounds() if IS_CHECKED else ())])
 
 
 def emit_after(builder: Any, pointer: Any, count: Any) -> Any:
+    """Advance a pointer by `count` entries."""
     count = LONG(count) if isinstance(count, int) else count
     return builder.insert_value(pointer, builder.gep(builder.extract_value(pointer, 0), [count]), 0)
 
 
 def emit_address(builder: Any, pointer: Any, count: Any = 1) -> Any:
-    """The plain address, at which `count` entries are about to be used."""
+    """Unwrap a pointer's plain address, with any bounds check on the next `count` entries."""
     address = builder.extract_value(pointer, 0)
     if IS_CHECKED:
         count = LONG(count) if isinstance(count, int) else count
@@ -67,13 +76,14 @@ def emit_read(builder: Any, pointer: Any, index: Any) -> Any:
 
 
 def emit_call(builder: Any, name: str, result: Any, *args: Any, **flags: Any) -> Any:
+    """Call a function by its name, such as one of LLVM's intrinsics."""
     signature = ir.FunctionType(result, [argument.type for argument in args])
     function = cgutils.get_or_insert_function(builder.module, signature, name)
     return builder.call(function, args, **flags)
 
 
 def instruction(emit: Callable[..., Any], result: Any, *parameters: Any) -> Any:
-    """Make `emit(builder, *arguments)` callable from compiled code."""
+    """Make `emit(builder, *arguments)` callable from compiled code, with these numba types."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         builder.context = context
@@ -103,12 +113,16 @@ prefetch = instruction(_prefetch, types.void, ANY)
 
 @templates.infer_global(operator.getitem)
 class _Read(templates.AbstractTemplate):
+    """The typing rule for `p[i]`."""
+
     def generic(self, args: Any, keywords: Any) -> Any:
         return args[0].dtype(args[0], INTEGER) if isinstance(args[0], PointerTo) else None
 
 
 @templates.infer_global(operator.setitem)
 class _Write(templates.AbstractTemplate):
+    """The typing rule for `p[i] = value`."""
+
     def generic(self, args: Any, keywords: Any) -> Any:
         is_ours = isinstance(args[0], PointerTo)
         return types.void(args[0], INTEGER, args[0].dtype) if is_ours else None

@@ -1,7 +1,7 @@
-"""Vectors of doubles, in LLVM's vector instructions.
+"""SIMD vectors of doubles for compiled code, written in LLVM's vector instructions.
 
-The blocks here have 6 to 1,000 rows. At those sizes a BLAS call costs more than its arithmetic,
-and a compiler's own vector loops spend their time in the scalar remainder.
+The blocks here have 6 to 1,000 rows. At those sizes a BLAS call costs more than its arithmetic, and
+a compiler's own vector loops spend their time in the scalar remainder.
 """
 
 import operator
@@ -29,7 +29,7 @@ from .pointers import (
 
 
 def _has_masks() -> bool:
-    """AVX-512 has twice the lanes, and loads or stores a part of a vector at no cost."""
+    """Whether the target has AVX-512: twice the lanes, and partial loads and stores at no cost."""
     if config.CPU_NAME is not None:
         return "+avx512f" in (config.CPU_FEATURES or "")
     try:
@@ -40,7 +40,7 @@ def _has_masks() -> bool:
 
 HAS_MASKS = _has_masks()
 LANES = 8 if HAS_MASKS else 4
-"""Doubles in a vector. A tile is `LANES` rows of two vectors, which fills half the registers."""
+"""The doubles in a vector. A tile is `LANES` rows of two vectors, and fills half the registers."""
 VECTOR = ir.VectorType(DOUBLE, LANES)
 ZEROS = VECTOR(None)
 LANE = ir.VectorType(LONG, LANES)(list(range(LANES)))
@@ -52,11 +52,13 @@ def describe_processor() -> str:
 
 
 class _Lanes(types.Type):
-    """Numba's name for a vector register."""
+    """Numba's type for a vector register."""
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
+    """A vector register's representation in LLVM."""
+
     def __init__(self, manager: Any, numba_type: _Lanes) -> None:
         super().__init__(manager, numba_type, VECTOR)
 
@@ -65,13 +67,14 @@ LANES_TYPE = _Lanes("Lanes")
 
 
 def emit_splat(builder: Any, value: Any) -> Any:
+    """Make a vector that holds `value` in every lane."""
     vector = ir.VectorType(value.type, LANES)(ir.Undefined)
     first = builder.insert_element(vector, value, INT(0))
     return builder.shuffle_vector(first, vector, ir.VectorType(INT, LANES)(None))
 
 
 def emit_mask(builder: Any, count: Any) -> Any:
-    """True in the first `count` lanes."""
+    """Make a mask that is true in the first `count` lanes."""
     return builder.icmp_signed("<", LANE, emit_splat(builder, count))
 
 
@@ -84,7 +87,10 @@ def emit_shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
 
 
 def _vector_address(builder: Any, pointer: Any, count: Any = LANES) -> tuple[Any, Any, str]:
-    """Also the type of the vector there, of doubles or singles, and LLVM's name for it."""
+    """Return a pointer's address as a vector's, that vector's type, and its suffix in intrinsics.
+
+    The vector may hold doubles or singles.
+    """
     address = emit_address(builder, pointer, count)
     kind = ir.VectorType(address.type.pointee, LANES)
     name = f"v{LANES}{kind.element.intrinsic_name}.p0"
@@ -105,7 +111,11 @@ def emit_store_whole(builder: Any, value: Any, pointer: Any) -> None:
 def _unless_whole(
     builder: Any, count: Any, whole: Callable[[], Any], part: Callable[[], Any]
 ) -> None:
-    """Without masks a part of a vector is slow, or scalar code, so it is left to a loop's tail."""
+    """Emit `whole()` where `count` fills a vector, and `part()` otherwise.
+
+    With AVX-512, `part()` serves for both. Without it a partial access is slow, or scalar code, so
+    it is left to a loop's tail.
+    """
     if HAS_MASKS:
         part()
         return
@@ -118,7 +128,7 @@ def _unless_whole(
 
 
 def emit_load(builder: Any, pointer: Any, count: Any) -> Any:
-    """The first `count` doubles, and then zeros."""
+    """Load the first `count` doubles, with zeros in the other lanes."""
 
     def masked() -> Any:
         address, _, name = _vector_address(builder, pointer, emit_min(builder, count, LONG(LANES)))
@@ -160,7 +170,7 @@ def emit_fma(builder: Any, *operands: Any) -> Any:
 
 
 def emit_totals(builder: Any, vectors: list[Any]) -> Any:
-    """The vector whose lane i is the sum of the lanes of `vectors[i]`."""
+    """Form the vector whose lane i is the sum of the lanes of `vectors[i]`."""
     width = 1
     while len(vectors) > 1:
         halves = [
@@ -190,11 +200,11 @@ def _store(builder: Any, value: Any, pointer: Any, start: Any, stop: Any) -> Non
 load = instruction(_load, LANES_TYPE, POINTER, INTEGER, INTEGER)
 """`load(p, start, stop)`: a vector from `p[start]`, with zeros from `p[stop]` on."""
 store = instruction(_store, types.void, LANES_TYPE, ANY, INTEGER, INTEGER)
-"""`store(vector, p, start, stop)`: the reverse of `load`."""
+"""`store(vector, p, start, stop)`: write a vector at `p[start]`, but nothing from `p[stop]` on."""
 load_whole = instruction(
     lambda b, p, i: emit_load_whole(b, emit_after(b, p, i)), LANES_TYPE, ANY, INTEGER
 )
-"""`load_whole(p, start)`: for rows that are padded to whole vectors."""
+"""`load_whole(p, start)`: a whole vector from `p[start]`, for rows padded to whole vectors."""
 store_whole = instruction(
     lambda b, v, p, i: emit_store_whole(b, v, emit_after(b, p, i)),
     types.void,
@@ -202,17 +212,17 @@ store_whole = instruction(
     ANY,
     INTEGER,
 )
-"""`store_whole(vector, p, start)`."""
+"""`store_whole(vector, p, start)`: write a whole vector at `p[start]`."""
 splat = instruction(emit_splat, LANES_TYPE, FLOAT)
 """`splat(x)`: a vector that holds `x` in every lane."""
 counting = instruction(lambda builder: VECTOR([float(i) for i in range(LANES)]), LANES_TYPE)
-"""`counting()`: 0, 1, 2, ..."""
+"""`counting()`: the vector of the lanes' numbers, 0, 1, 2, ..."""
 fma = instruction(emit_fma, LANES_TYPE, LANES_TYPE, LANES_TYPE, LANES_TYPE)
-"""`fma(a, b, c)`: `a * b + c`."""
+"""`fma(a, b, c)`: the multiply-add `a * b + c`."""
 root = instruction(
     lambda b, v: emit_call(b, f"llvm.sqrt.v{LANES}f64", VECTOR, v), LANES_TYPE, LANES_TYPE
 )
-"""`root(vector)`: the square roots."""
+"""`root(vector)`: the square root of each lane."""
 if_less = instruction(
     lambda builder, a, b, yes, no: builder.select(builder.fcmp_ordered("<", a, b), yes, no),
     *[LANES_TYPE] * 5,
@@ -223,6 +233,8 @@ total = instruction(_total, FLOAT, LANES_TYPE)
 
 
 def _define(function: Any, name: str) -> None:
+    """Overload a binary operator for vectors, with the LLVM instruction of that name."""
+
     class Typing(templates.ConcreteTemplate):
         cases = (LANES_TYPE(LANES_TYPE, LANES_TYPE),)
 

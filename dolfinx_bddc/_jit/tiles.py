@@ -45,11 +45,15 @@ def each_row(builder: Any, rows: Any) -> Iterator[int]:
 
 
 def emit_row(builder: Any, first: Any, step: Any, i: Any) -> Any:
+    """Point to row `i` of a matrix whose rows are `step` entries apart."""
     return emit_after(builder, first, builder.mul(LONG(i) if isinstance(i, int) else i, step))
 
 
 def _product(vectors: int, is_full: bool) -> Any:
-    """`c += alpha * a @ b` for up to `LANES` rows of up to `vectors` vectors, in registers."""
+    """Make the instruction `c += alpha * a @ b`, for up to `LANES` rows of `vectors` vectors.
+
+    Unless `is_full`, the last vector of each row may be partial. The sums stay in registers.
+    """
 
     def emit(builder: Any, *args: Any) -> None:
         c, c_step, alpha, a, a_row_step, a_step, b, b_step, rows, columns, depth = args
@@ -113,7 +117,7 @@ def _substitute(builder: Any, *args: Any) -> None:
 substitute_tile = instruction(
     _substitute, types.void, POINTER, INTEGER, INTEGER, POINTER, *[INTEGER] * 3
 )
-"""`b = U⁻ᵀ b` for up to `LANES` rows of one vector, in registers."""
+"""Forward-substitute, `b = U⁻ᵀ b`, for up to `LANES` rows that are one vector wide."""
 
 
 def _factor(builder: Any, a: Any, a_step: Any, rows: Any) -> None:
@@ -139,7 +143,10 @@ def _factor(builder: Any, a: Any, a_step: Any, rows: Any) -> None:
 
 
 factor_tile = instruction(_factor, types.void, POINTER, INTEGER, INTEGER)
-"""Cholesky for up to `LANES` rows, in registers. A pivot that is not positive gives zeros."""
+"""Factor up to `LANES` rows by Cholesky, in registers, leaving reciprocals on the diagonal.
+
+A pivot that is not positive gives a row of zeros.
+"""
 
 
 def _transpose(builder: Any, *args: Any) -> None:
@@ -164,4 +171,4 @@ def _transpose(builder: Any, *args: Any) -> None:
 
 
 transpose_tile = instruction(_transpose, types.void, POINTER, *[INTEGER] * 4, POINTER, INTEGER)
-"""`into = a.T` for up to `LANES` rows and columns. `a` may be packed: see `symmetric.Upper`."""
+"""Transpose up to `LANES` rows and columns. The source may be packed: see `symmetric.Upper`."""

@@ -21,7 +21,7 @@ from .pointers import (
 
 _MATRIX = types.Array(FLOAT, 2, "A")
 _MARGIN = 64
-"""Entries around a workspace, which whole vectors may read."""
+"""The spare entries of a workspace, for its alignment and for vector loads past its end."""
 
 
 @intrinsic
@@ -38,6 +38,7 @@ def at(typing_context: Any, array: Any, *index: Any) -> Any:
 
 
 def _extent(builder: Any, view: Any) -> tuple[Any, Any]:
+    """Emit the lowest address of an array, and the address just past its highest entry."""
     low, high = LONG(0), view.itemsize
     sizes, strides = (cgutils.unpack_tuple(builder, part) for part in (view.shape, view.strides))
     for size, stride in zip(sizes, strides, strict=True):
@@ -51,7 +52,7 @@ def _extent(builder: Any, view: Any) -> tuple[Any, Any]:
 
 
 def _view(context: Any, builder: Any, start: Any, shape: Any, row_step: Any, step: Any = 1) -> Any:
-    """A matrix at a pointer, whose rows and entries are these many doubles apart."""
+    """Emit a matrix at a pointer, with rows `row_step` and entries `step` doubles apart."""
     builder.context, step = context, LONG(step) if isinstance(step, int) else step
     if IS_CHECKED:
         last = [
@@ -75,7 +76,7 @@ def _view(context: Any, builder: Any, start: Any, shape: Any, row_step: Any, ste
 
 @intrinsic
 def block(typing_context: Any, array: Any, row: Any, column: Any, rows: Any, columns: Any) -> Any:
-    """`block(a, row, column, rows, columns)`: a slice, with no clamping to compile or to run."""
+    """`block(a, row, column, rows, columns)`: a submatrix, with no clipping to compile or run."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         whole = context.make_array(array)(context, builder, args[0])
@@ -114,11 +115,11 @@ def take(typing_context: Any, spare: Any, rows: Any, columns: Any) -> Any:
 
 
 def room_for(matrices: int, order: int) -> int:
-    """The entries that `take` needs for that many square matrices."""
+    """The number of entries that `take` needs for that many square matrices of this order."""
     return matrices * (order + 16) ** 2
 
 
 def workspace(size: Count) -> Floats:
-    """Zeros that start at a cache line. Only the part that is used costs memory."""
+    """Allocate zeros that start at a cache line. Only the part that is used costs memory."""
     storage = zeros(size + _MARGIN)
     return storage[-storage.ctypes.data // 8 % 8 :]
