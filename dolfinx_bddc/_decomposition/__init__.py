@@ -1,1 +1,1 @@
-"""Subdomains, and the globs between them. It knows nothing of values."""
+"""Subdomains and the globs between them, found without the matrix's values."""

@@ -17,16 +17,20 @@ from .topology import Topology
 
 
 class Step(NamedTuple):
-    """From one level's subdomains to the next's."""
+    """The merging of one level's subdomains into the next level's."""
 
     route: Route
-    """It brings the members of each new subdomain to one rank."""
+    """The route that brings the members of each new subdomain to one rank."""
     boxes: Boxes
+    """The members' bounding boxes, in the order in which they arrive."""
     grouping: Grouping
 
 
 class Agglomeration:
-    """By the user's labels if they are given, and otherwise `ratio` at a time."""
+    """The merging of subdomains from level to level, decided once and then remembered.
+
+    It follows the user's labels if they are given, and otherwise merges about `ratio` at a time.
+    """
 
     def __init__(
         self,
@@ -42,6 +46,10 @@ class Agglomeration:
         self._ratio, self._levels, self._partition_graph = ratio, levels, partition_graph
 
     def above(self, below: Topology, coarse: Elements, team: Team) -> tuple[Route, Topology]:
+        """Merge the subdomains of `below`, whose coarse elements are `coarse`. Collective.
+
+        Return the route that those elements take, and the topology of the next level.
+        """
         if below.number > len(self.steps):
             with team.phase("Partition", below.number + 1):
                 self.steps.append(
@@ -50,7 +58,7 @@ class Agglomeration:
         return self._take(self.steps[below.number - 1], below.number, coarse, team)
 
     def whole(self, below: Topology, coarse: Elements, team: Team) -> tuple[Route, Topology]:
-        """A single subdomain, on the first rank."""
+        """Merge as `above` does, but into a single subdomain on the first rank. Collective."""
         if below.number not in self._gatherings:
             route = Route.to(coarse.comm, np.zeros(len(coarse), int))
             labels = route.send(np.zeros((len(coarse), 1), int))
@@ -62,7 +70,7 @@ class Agglomeration:
     def _take(
         self, step: Step, number: int, coarse: Elements, team: Team
     ) -> tuple[Route, Topology]:
-        """The last topology serves again if the elements have the same unknowns."""
+        """Apply a step to the coarse elements. The last topology serves if they are unchanged."""
         last = self._taken.get(number)
         if last is None or last[0] is not step or anywhere(coarse.comm, not coarse.equals(last[1])):
             moved = coarse.moved(step.route)

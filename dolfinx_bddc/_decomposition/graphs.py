@@ -1,4 +1,4 @@
-"""Loops over elements that touch through facets.
+"""Kernels on the graph of elements that touch through facets: cuts, smoothing and connectivity.
 
 `label_pieces` is our own because `scipy.sparse.csgraph` needs a graph of its own making, and with
 that takes several times as long: see `benchmarks/libraries.py`.
@@ -15,7 +15,10 @@ from .._jit.views import at
 
 
 def cut(contacts: Incidence, labels: Indices, threads: Threads) -> tuple[Indices, Indices]:
-    """The links between parts, once from each side. Elements without a label are left out."""
+    """List the pairs of touching elements with different labels, once in each direction.
+
+    Elements without a label, which are ghosts, are left out.
+    """
 
     def find(span: tuple[int, int], _: None) -> Indices:
         count = span[1] - span[0]
@@ -33,7 +36,7 @@ def cut(contacts: Incidence, labels: Indices, threads: Threads) -> tuple[Indices
 def _find_cut(
     contacts: Incidence, labels: Indices, facets: tuple[int, int], near: Indices, far: Indices
 ) -> int:
-    """Count those at a span of facets, and list those that there is room for."""
+    """Count the cut links at a span of facets, and list as many as `near` and `far` can hold."""
     offsets, elements = contacts.elements.offsets, at(contacts.elements.entries, 0)
     count, label = 0, at(labels, 0)
     for facet in range(*facets):
@@ -50,10 +53,10 @@ def _find_cut(
 
 @kernel
 def smooth(contacts: Incidence, labels: Indices, elements: Indices, around: Indices) -> int:
-    """Move each of `elements` to the part that it touches most, which files teeth off the cuts.
+    """Move each of `elements` to the part that it touches most, which smooths jagged cuts.
 
-    `around` is room for the labels of as many of its neighbours as are to count. Return how
-    many moves were made.
+    `around` is scratch for the labels of the adjacent elements, and its length limits how many of
+    them count. Return the number of moves.
     """
     (offsets, facets), (starts, others) = contacts.facets, contacts.elements
     moves = 0
@@ -81,6 +84,7 @@ def _occurrences(labels: Pointer, count: int, label: int) -> int:
 
 @inline
 def _root(link: Pointer, element: int) -> int:
+    """Find an element's root in a union-find forest, and halve the path on the way."""
     while link[element] != element:
         link[element] = link[link[element]]
         element = link[element]

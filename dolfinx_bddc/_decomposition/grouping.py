@@ -14,6 +14,8 @@ from .._linalg.boxes import enclose
 
 
 class Grouping(NamedTuple):
+    """The assignment of one rank's elements to subdomains."""
+
     subdomain_of: Indices
     """The subdomain of each element, numbered on this rank."""
     labels: Ints
@@ -21,9 +23,9 @@ class Grouping(NamedTuple):
 
 
 def from_partition(comm: MPI.Intracomm, parts: Indices, boxes: Boxes, threads: Threads) -> Grouping:
-    """Label the subdomains that each rank made on its own, slab by slab.
+    """Number and label the parts that each rank made on its own, slab by slab. Collective.
 
-    In that order a set-up is soon done with each one's neighbours, and can forget its matrix.
+    In that order a set-up soon finishes a subdomain's neighbours, and can free its matrix.
     """
     count = int(parts.max(initial=-1)) + 1
     labels = before(comm, count) + np.arange(count)[:, None]
@@ -39,13 +41,13 @@ def from_partition(comm: MPI.Intracomm, parts: Indices, boxes: Boxes, threads: T
 
 
 def from_labels(labels: Ints) -> Grouping:
-    """Group by a row of nested labels for each element. A label is one subdomain on each rank."""
+    """Group elements by their rows of nested labels. A label is one subdomain on each rank."""
     _, first, subdomain_of = np.unique(labels[:, 0], return_index=True, return_inverse=True)
     return Grouping(subdomain_of.astype(np.int32), labels[first])
 
 
 def route_by_label(comm: MPI.Intracomm, labels: Ints) -> Route:
-    """Bring the elements of each label to the rank that holds most of them."""
+    """Route the elements of each label to the rank that holds most of them. Collective."""
     distinct, which, counts = np.unique(labels, return_inverse=True, return_counts=True)
     ballot = Route.to(comm, distinct % comm.size)
     names, name_of = np.unique(ballot.send(distinct), return_inverse=True)
@@ -55,7 +57,10 @@ def route_by_label(comm: MPI.Intracomm, labels: Ints) -> Route:
 
 
 def route_by_count(comm: MPI.Intracomm, count: int, least: float) -> Route:
-    """Pool the elements of consecutive ranks that hold too few for a subdomain of their own."""
+    """Pool the elements of consecutive ranks that hold too few for a subdomain. Collective.
+
+    This rank has `count` elements, and a subdomain wants `least`.
+    """
     pool = int(before(comm, count) // least)
     opens_pool = pool > before(comm, pool, MPI.MAX, nothing=-1)
     last_opener = before(comm, comm.rank * opens_pool, MPI.MAX)

@@ -26,25 +26,29 @@ from .layout import Layout, sides_of
 from .neighbours import shared_nodes
 
 _RANK_SHIFT = 32
-"""A subdomain's global number is its rank, shifted by this, plus its number there."""
+"""A subdomain's global number is its rank, shifted by these bits, plus its number on that rank."""
 
 
 class Interface:
-    """The globs that touch this rank's subdomains.
+    """The globs that touch this rank's subdomains. Making one, and each sum, is collective.
 
-    A glob is a corner, which is one node, or all other nodes of one field with the same neighbours.
-    Globs go field by field. They, and the nodes within one, are in the same order on every rank.
+    A node's *neighbours* are the subdomains that share it. A *glob* is either a corner, which is
+    one node, or an edge or face: all other nodes of one field that have the same neighbours. Globs
+    go field by field. They, and the nodes within one, are in the same order on every rank. `Layout`
+    defines sides, interface vectors and torn vectors.
 
     Attributes:
         first_subdomain: The global number of this rank's first subdomain.
-        layout: What the kernels need.
+        layout: The index arrays that the kernels need.
         globs: The globs of each subdomain.
         nodes: The nodes of each glob.
-        dofs: The dof of each entry of an interface vector.
+        dofs: The dof of each entry of an interface vector. Dirichlet dofs have no entry.
         torn: The entry of an interface vector for each entry of a torn one.
         neighbours: The global number of each side's subdomain, ascending within a glob.
         owners: The rank of each glob's first neighbour.
+        is_owned: Whether this rank is each glob's owner.
         is_remote: Whether each glob has a neighbour on another rank.
+        is_face: Whether each glob is a face, which in 3D has two neighbours and is no corner.
         on_boundary: Whether each glob is a corner on the domain's boundary.
         fields: The field of each glob.
         primal_vertices: For each edge or face, the corners that all its neighbours share.
@@ -75,6 +79,7 @@ class Interface:
         self._connect()
 
     def _lay_out(self, elements: Elements, neighbours: Ints, is_corner: Flags) -> None:
+        """Number the unknowns and the sides, given each glob's neighbours padded with -1."""
         nodes = self.nodes.entries
         dofs = entries_of(elements.node_offsets, nodes)
         self.dofs: Ints = dofs[elements.is_free[dofs]]
@@ -113,6 +118,7 @@ class Interface:
         self.primal_vertices = Ragged(offsets, room[: offsets[-1]].copy())
 
     def _connect(self) -> None:
+        """Find the globs' owners, and the routes to the other ranks that share them."""
         ranks = self.neighbours >> _RANK_SHIFT
         self.owners: Ints = ranks[self.layout.side_offsets[:-1]]
         self.is_owned: Flags = self.owners == self.comm.rank
@@ -126,7 +132,7 @@ class Interface:
 
     @cached_property
     def sizes(self) -> Ints:
-        """The unknowns in each glob."""
+        """The number of unknowns on each glob."""
         return np.diff(self.layout.glob_offsets)
 
     @cached_property
@@ -142,7 +148,7 @@ class Interface:
         return int(self.dofs.max(initial=-1))
 
     def owned_pairs(self) -> tuple[Ints, Ints]:
-        """This rank's edges or faces that have unknowns and just two neighbours, and those two."""
+        """List the owned edges or faces with unknowns and just two neighbours, and those two."""
         is_pair = (self.neighbour_counts == 2) & ~self.layout.is_corner & (self.sizes > 0)
         globs = np.flatnonzero(is_pair & self.is_owned)
         return globs, self.neighbours[self.layout.side_offsets[globs, None] + np.arange(2)]
@@ -156,27 +162,27 @@ class Interface:
         return _sum_along(self._glob_route, values)
 
     def sum_rows(self, values: Floats, starts: Ints, sizes: Ints) -> None:
-        """The same for a row of values for each glob."""
+        """Add up the ranks' copies of one ragged row of values for each glob, in place."""
         _sum_along(self._glob_route.ragged(starts, sizes), values)
 
     def globs_of(self, is_marked: Flags) -> Flags:
-        """The globs that some marked subdomain, on any rank, shares."""
+        """Flag the globs that some marked subdomain, on any rank, shares. Collective."""
         found = np.zeros(len(self.owners), np.int32)
         found[self.globs.entries[is_marked[self.globs.rows]]] = 1
         return self.sum_by_glob(found) > 0
 
     def subdomains_at(self, is_marked: Flags) -> Flags:
-        """This rank's subdomains that share some marked glob."""
+        """Flag this rank's subdomains that share some marked glob."""
         return row_sums(self.globs.offsets, is_marked[self.globs.entries]) > 0
 
     def assemble(self, torn: NDArray, own: Floats | float = 0.0) -> Floats:
-        """Add up the sides of a torn vector, and an interface vector of this rank's own."""
+        """Sum a torn vector's sides into an interface vector, and add each rank's `own`."""
         return self.sum(
             np.bincount(self.torn, torn, len(self.dofs)).astype(float, copy=False) + own
         )
 
     def restrict(self, vector: Floats) -> Floats:
-        """The interface's entries of a vector by dof. Ghosts that it lacks count as 0."""
+        """Take the interface's entries of a vector by dof. Ghosts that it lacks count as 0."""
         if len(vector) > self._last_dof:
             return vector.take(self.dofs)
         if len(vector) == 0:
@@ -184,7 +190,7 @@ class Interface:
         return np.where(self.dofs < len(vector), vector.take(self.dofs, mode="clip"), 0.0)
 
     def insert(self, values: NDArray, vector: NDArray) -> None:
-        """The reverse of `restrict`."""
+        """Write an interface vector into a vector by dof, but for the ghosts that it lacks."""
         is_there = slice(None) if len(vector) > self._last_dof else self.dofs < len(vector)
         vector[self.dofs[is_there]] = values[is_there]
 
@@ -198,7 +204,12 @@ def _sum_along(route: Route, values: NDArray) -> NDArray:
 def _find_corners(
     dimension: int, sets: Ints, set_of: Ints, parts: np.ndarray, on_boundary: Flags
 ) -> Flags:
-    """In 2D, nodes with three neighbours or on the boundary. In 3D, the ends of edges."""
+    """Flag the interface nodes that are corners. Each node's neighbours are `sets[set_of]`.
+
+    In 2D a corner has three or more neighbours, or lies on the boundary. In 3D it is the end of an
+    edge: it has three or more neighbours, and lies on the boundary or is its edge's only node.
+    Nodes of different `parts` may lie at one point, so they are counted apart.
+    """
     is_junction = ((sets >= 0).sum(axis=1) > 2)[set_of]
     if dimension < 3:
         return is_junction | on_boundary
@@ -210,7 +221,11 @@ def _find_corners(
 def _find_primal_vertices(
     layout: Layout, neighbours: Ints, subdomain_of: Ints, primal_vertices: Ragged
 ) -> None:
-    """Fill `primal_vertices`, given the subdomain of each side and one local neighbour of each glob."""
+    """List, for each edge or face, the corners that all its neighbours share.
+
+    `neighbours` has the subdomain of each side, and `subdomain_of` one neighbour of each glob that
+    lies on this rank.
+    """
     count = primal_vertices.offsets[0] = 0
     for glob, s in enumerate(subdomain_of):
         for own in sides_of(layout, s):

@@ -1,4 +1,4 @@
-"""The user's own `subdomains`, checked."""
+"""Checking the labels that the user gives as `subdomains`."""
 
 from mpi4py import MPI
 
@@ -11,7 +11,7 @@ from .._core.routes import Route
 
 
 def checked_labels(comm: MPI.Intracomm, subdomains: object, cells: int) -> Ints:
-    """The user's `subdomains` as a table, with a row for each cell and a column for each level."""
+    """Check the user's `subdomains`, and return them as a (cells, levels) table. Collective."""
     with collectively(comm):
         if not isinstance(subdomains, list | tuple | np.ndarray) or len(subdomains) == 0:
             raise BDDCError("`subdomains` must be a list with one array of labels for each level.")

@@ -7,18 +7,19 @@ from .._jit.compiler import inline, view
 
 
 class Layout(NamedTuple):
-    """The interface, split into globs: corners, edges and faces.
+    """The index arrays of an interface that is split into globs: corners, edges and faces.
 
-    A *side* is a glob as one of its neighbours sees it. An *interface vector* has one entry for each
-    unknown, glob by glob. A *torn vector* has one for each unknown of each side, subdomain by
-    subdomain.
+    A glob's *neighbours* are the subdomains that share it, and a *side* is one neighbour's copy of
+    the glob. An *interface vector* is continuous: it has one entry for each unknown, glob by glob.
+    A *torn vector* may jump between subdomains, as in the space W of Sousedík and Mandel, Section
+    2. It has one entry for each unknown of each side, subdomain by subdomain.
     """
 
     glob_offsets: Ints
     """Where each glob lies in an interface vector."""
     is_corner: Flags
     side_offsets: Ints
-    """The sides of each glob, those on other ranks included, are numbered in a row."""
+    """Where each glob's sides start. They are consecutive, and include those on other ranks."""
     glob_of: Indices
     """The glob of each side."""
     sides: Ragged

@@ -10,7 +10,14 @@ from .._jit.views import at
 
 
 def shared_nodes(elements: Elements, subdomain_of: Indices, first: int) -> tuple[Ints, Ints, Flags]:
-    """The interface's nodes, their neighbours on all ranks padded with -1, and boundary flags."""
+    """Find this rank's nodes that several subdomains share. Collective.
+
+    `first` is the global number of this rank's first subdomain.
+
+    Returns:
+        The nodes; a table of each one's neighbours on all ranks, ascending and padded with -1;
+        and whether each lies on the domain's boundary.
+    """
     nodes = elements.nodes
     node, neighbour = np.empty((2, 2 * len(elements.element_nodes.entries)), np.int32)
     seen = np.full((len(nodes.ids), 2), -1, np.int32)
@@ -63,7 +70,8 @@ def _find_neighbours(
 ) -> int:
     """List and count the (node, subdomain) pairs of nodes that are, or may be, shared.
 
-    `seen` starts as -1, and gets each node's first and latest neighbour. A pair can be listed twice.
+    `seen` must start as -1, and receives each node's first and latest neighbour. A pair can be
+    listed more than once.
     """
     count = 0
     for element, subdomain in enumerate(subdomain_of):

@@ -12,7 +12,7 @@ from .._linalg.bisection import bisect
 from . import graphs
 
 GraphPartitioner = Callable[[Ragged, int], Indices]
-"""Labels the vertices of a graph with a given number of parts."""
+"""A function that labels the vertices of a graph with a given number of parts."""
 
 
 def partition(
@@ -45,7 +45,10 @@ def partition(
 
 
 def _graph(contacts: Incidence) -> Ragged:
-    """Each link once in each direction, and no loops. A partitioner may hang on any other graph."""
+    """Build the elements' adjacency graph, with each link once in each direction and no loops.
+
+    A partitioner may hang on any other graph.
+    """
     count = len(contacts.facets.offsets) - 1
     near, far = graphs.cut(contacts, np.arange(count, dtype=np.int32), Threads())
     edges = scipy.sparse.csr_array((np.ones(len(near), bool), (near, far)), shape=(count, count))
@@ -53,6 +56,7 @@ def _graph(contacts: Incidence) -> Ragged:
 
 
 def _by_coordinates(boxes: Boxes, size: float, threads: Threads) -> Indices:
+    """Label the elements by recursive coordinate bisection, with about `size` in each part."""
     groups = Ragged(np.array([0, len(boxes)]), np.arange(len(boxes), dtype=np.int32))
     if threads.number > 1:  # The first few cuts give each thread some elements.
         tree = bisect(boxes, groups, size, True, threads, 1.4 * len(boxes) / threads.number)
@@ -65,7 +69,7 @@ def _by_coordinates(boxes: Boxes, size: float, threads: Threads) -> Indices:
 
 
 def _ideal_cut(facets: Ragged, dimension: int, size: float) -> float:
-    """The facets on the surfaces of cubes of `size` elements, in a structured mesh."""
+    """Count the facets on the surfaces of cubes of `size` elements, in a structured mesh."""
     count = len(facets.offsets) - 1
     is_simplex = len(facets.entries) == count * (dimension + 1)
     in_box, in_face = ((2, 1), (6, 2))[dimension // 3] if is_simplex else (1, 1)
@@ -75,7 +79,10 @@ def _ideal_cut(facets: Ragged, dimension: int, size: float) -> float:
 def _repair(
     contacts: Incidence, labels: Indices, size: float, threads: Threads
 ) -> tuple[Indices, int]:
-    """Smooth the cuts, split parts into connected pieces, and merge fragments. Count the cut."""
+    """Smooth the cuts, split parts into connected pieces, and merge fragments into larger pieces.
+
+    Return the new labels, and the number of cut links, counted from both sides.
+    """
     near, far = graphs.cut(contacts, labels, threads)
     if size >= tuning.SMOOTHED_FROM:
         beside, room = np.sort(near), np.empty(256, np.int32)

@@ -1,4 +1,4 @@
-"""All of a level that does not depend on values."""
+"""The topology of a level: all of it that does not depend on the matrix's values."""
 
 from dataclasses import dataclass
 
@@ -19,24 +19,24 @@ from .interface import Interface
 
 @dataclass(frozen=True)
 class Topology:
-    """Elements in subdomains, the interface between those, and the order of their interiors."""
+    """A level's subdomains, the interface between them, and their interiors' elimination order."""
 
     number: int
-    """1 is the finest level."""
+    """The level's number. The finest is 1."""
     elements: Elements
     grouping: Grouping
     boxes: Boxes
-    """Around each subdomain."""
+    """The bounding box of each subdomain."""
     interface: Interface
     plan: Plan
     has_rows: bool
-    """Whether the plan counts on an assembled matrix."""
+    """Whether the plan takes the interiors' rows from an assembled matrix."""
 
     @classmethod
     def of(
         cls, number: int, elements: Elements, boxes: Boxes, grouping: Grouping, team: Team
     ) -> "Topology":
-        """`boxes` are around each element."""
+        """Build a level's topology, given the bounding box of each element. Collective."""
         with team.turn("Ordering", number), collectively(elements.comm):
             members = group(grouping.subdomain_of, len(grouping.labels))
             leaf = tuning.LEAF_UNKNOWNS * len(elements) / max(len(elements.is_free), 1)
@@ -48,7 +48,7 @@ class Topology:
         return cls(number, elements, grouping, boxes, *laid_out)
 
     def again(self, extra_corners: Ints, has_rows: bool, team: Team) -> "Topology":
-        """The same subdomains, with some more nodes as corners."""
+        """Rebuild the topology for the same subdomains, with more nodes as corners. Collective."""
         laid_out = _lay_out(
             self.number, self.elements, self.grouping, self.plan.tree, extra_corners, has_rows, team
         )
@@ -60,12 +60,12 @@ class Topology:
 
     @property
     def glob_ids(self) -> Ints:
-        """A glob goes by the id of its first node, which on every level is a node of the mesh."""
+        """Each glob's global id: that of its first node, which on every level is a mesh node."""
         offsets, nodes = self.interface.nodes
         return self.elements.nodes.ids[nodes[offsets[:-1]]]
 
     def coarse_elements(self, counts: Ints, components: np.ndarray) -> Elements:
-        """The subdomains as the next level's elements, with so many dofs on each glob."""
+        """Make the subdomains the next level's elements, with `counts` dofs on each glob."""
         interface = self.interface
         nodes = Nodes(
             ids=self.glob_ids,
@@ -93,6 +93,7 @@ def _lay_out(
     has_rows: bool,
     team: Team,
 ) -> tuple[Interface, Plan, bool]:
+    """Find the interface, and factor the interiors symbolically. Collective."""
     with team.turn("Interface", number):
         interface = Interface(elements, grouping, extra_corners)
     with team.phase("Ordering", number), collectively(elements.comm):
@@ -113,6 +114,7 @@ def _lay_out(
 
 
 def _check_size(order: int) -> None:
+    """Refuse a decomposition whose largest dense matrix, of this order, is too large."""
     if order > (limit := tuning.LARGEST_BLOCK):
         raise BDDCError(
             f"A subdomain is too large: it needs a dense block of {order:,} unknowns "

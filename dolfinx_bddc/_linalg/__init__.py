@@ -1,1 +1,1 @@
-"""Compiled dense and sparse linear algebra. It knows nothing of BDDC or MPI."""
+"""Compiled dense and sparse linear algebra, which knows nothing of BDDC or MPI."""

@@ -11,7 +11,10 @@ from .._jit.compiler import kernel
 def assemble(
     dofs: Ragged, halves: tuple[ElementMatrices, ...], size: int
 ) -> scipy.sparse.coo_array:
-    """With both triangles, and no entry twice."""
+    """Assemble element matrices into a sparse matrix with both triangles and no repeated entry.
+
+    `halves` has the elements' upper triangles, and if they are nonsymmetric, their transposes'.
+    """
     entries = ranges(halves[0].starts, triangle(dofs.sizes))
     rows, columns = np.empty((2, len(entries)), np.int32)
     _list_entries(dofs, rows, columns)
@@ -27,7 +30,7 @@ def assemble(
 def add_element_products(
     dofs: Ragged, matrices: ElementMatrices, x: Floats, product: Floats, diagonal: Floats
 ) -> None:
-    """The matrices are symmetric."""
+    """Add A x to `product`, and A's diagonal to `diagonal`, from symmetric element matrices."""
     for element, k in enumerate(matrices.starts):
         own = dofs.entries[dofs.offsets[element] : dofs.offsets[element + 1]]
         for i, row in enumerate(own):
@@ -40,6 +43,7 @@ def add_element_products(
 
 @kernel
 def _list_entries(dofs: Ragged, rows: Indices, columns: Indices) -> None:
+    """List the row and the column of each entry of the packed element matrices."""
     count = 0
     for element in range(len(dofs.offsets) - 1):
         for i in range(dofs.offsets[element], dofs.offsets[element + 1]):

@@ -1,4 +1,4 @@
-"""Recursive coordinate bisection: it makes subdomains, and orders the elimination within them."""
+"""Recursive coordinate bisection, which makes subdomains and orders the elimination within them."""
 
 from typing import NamedTuple
 
@@ -14,23 +14,26 @@ from .._jit.views import at
 _OFF_GRID = 0.3819660112501051
 """An irrational shift of the bins, so that rounding never splits a row of a structured mesh."""
 _GOLDEN = 0x9E3779B9
-"""Its multiples spread samples evenly, in step with no pattern of a mesh."""
+"""The golden ratio's fraction of 2³², whose multiples spread evenly and follow no mesh pattern."""
 
 
 class Tree(NamedTuple):
-    """A forest in postorder. Vertex `v` holds the elements `order[start[v]:stop[v]]`."""
+    """A forest of bisection trees, in postorder.
+
+    Vertex `v` holds the elements `order[start[v]:stop[v]]`.
+    """
 
     order: Indices
     start: Indices
     stop: Indices
     up: Indices
-    """How far on the parent comes, or 0 for a root."""
+    """The distance from each vertex to its parent, which comes later, or 0 for a root."""
     is_leaf: np.ndarray
 
 
 @inline
 def _element(centres: np.ndarray, e: int) -> np.int32:
-    """A row of `centres` holds x, y and z, and then the bits of its element's number."""
+    """The element of row `e` of `centres`, which holds x, y, z and the element number's bits."""
     return np.float32(at(centres, e, 3)[0]).view(np.int32)
 
 
@@ -38,8 +41,13 @@ def _element(centres: np.ndarray, e: int) -> np.int32:
 def _choose_slabs(
     boxes: Boxes, centres: np.ndarray, samples: float, parts: float, box: Floats
 ) -> tuple:
-    """The axis that is longest in elements, how many slabs along it give square parts, the width
-    of an element, and whether there are several in all three directions."""
+    """Measure a set of elements in order to cut it into `parts`, and write its bounds to `box`.
+
+    Returns:
+        The axis that is longest in elements, the number of slabs along it that give square parts,
+        an element's width along it, and whether the set is several elements thick in all three
+        directions.
+    """
     x0 = y0 = z0 = np.float32(np.inf)
     x1 = y1 = z1 = np.float32(-np.inf)
     for e in range(len(centres)):
@@ -71,7 +79,11 @@ def _choose_slabs(
 
 @routine
 def _choose_cut(centres: np.ndarray, axis: int, wanted: int, box: Floats, counts: Ints) -> float:
-    """A coordinate that about `wanted` centres lie below. Equal centres stay together."""
+    """Find a coordinate that about `wanted` centres lie below. Equal centres stay together.
+
+    A histogram is refined around the cut until the cut's bin holds few centres, or is narrower than
+    `box[6]`.
+    """
     low, span, bins = (
         box[axis],
         box[3 + axis] - box[axis],
@@ -98,9 +110,9 @@ def _choose_cut(centres: np.ndarray, axis: int, wanted: int, box: Floats, counts
 def _shallowest_cut(
     boxes: Boxes, centres: np.ndarray, axis: int, cut: float, width: float, depths: Pointer
 ) -> float:
-    """The plane near a cut that runs least deep through the elements, if it is clearly better.
+    """Move a cut to the nearby plane that runs least deep through the elements, if clearly better.
 
-    So cuts follow the layers of a mesh, even of one whose points have been moved.
+    This makes cuts follow the layers of a mesh, even of one whose points have been moved.
     """
     step = width / (tuning.BISECTION_PLANES - 1)
     low = cut - width / 2
@@ -147,7 +159,7 @@ def _bisect(
     box: Floats,
     counts: Ints,
 ) -> int:
-    """Fill the tree from its far end, and return where it begins."""
+    """Bisect each group recursively. Fill `tree` from its far end, and return its first vertex."""
     vertex = len(tree.start)
     for g in range(len(groups) - 2, -1, -1):
         order = tree.order[groups[g] : groups[g + 1]]
@@ -191,10 +203,11 @@ def _bisect(
 def bisect(
     boxes: Boxes, groups: Ragged, leaf: float, is_even: bool, threads: Threads, uncut: float = 0.0
 ) -> Tree:
-    """One tree for each group of elements, with about `leaf` elements in a leaf.
+    """Build one bisection tree for each group of elements, with about `leaf` elements in a leaf.
 
-    Unless the leaves must be of even size, each cut goes through the middle. Cutting stops
-    early at `uncut` elements, and may go on from those leaves as groups.
+    With `is_even`, cuts are placed to give leaves of even size. Otherwise each goes through the
+    middle. Cutting stops early below `uncut` elements, and a later call may go on from those leaves
+    as its groups.
     """
     order = groups.entries.copy()
 

@@ -1,8 +1,9 @@
-"""The one place that knows how a factor or a matrix is stored for the iteration, and how rounded.
+"""Storage of factors and matrices for the iteration. No other module knows its layout or rounding.
 
-A Cholesky factor U with `pivots` rows of order `size`, whose other rows count as the identity, is
-kept as the inverses of its panels. A solve is then a run of plain products, at the speed of memory.
-Arithmetic is always in double precision. Vectors must be followed by `PADDING` spare entries.
+A partial Cholesky factor U has `pivots` rows of order `size`, and its other rows count as the
+identity. It is kept as the inverses of its panels (see `_jit/panels.py`), so a solve is a run of
+plain products, at the speed of memory. Arithmetic is always in double precision. Vectors must be
+followed by `PADDING` spare entries.
 """
 
 from typing import NamedTuple
@@ -19,7 +20,7 @@ from .._jit.views import at
 
 PADDING = 8
 MARGIN = 128
-"""Entries before the first block and after the last, which whole vectors may read."""
+"""The spare entries before the first block and after the last, which vector loads may read."""
 
 
 def precision(is_single: bool) -> type:
@@ -27,22 +28,25 @@ def precision(is_single: bool) -> type:
 
 
 class Blocks(NamedTuple):
-    """One of the two arrays is empty."""
+    """An array of stored blocks, in single or double precision. The other array is empty."""
 
     singles: np.ndarray
     doubles: Floats
 
     @classmethod
     def of(cls, entries: int, is_single: bool) -> "Blocks":
+        """Allocate zeroed storage for that many entries."""
         return cls.over(zeros(entries + 2 * MARGIN, precision(is_single)))
 
     @classmethod
     def over(cls, padded: np.ndarray) -> "Blocks":
+        """Wrap an existing array, which has `MARGIN` spare entries at each end."""
         if padded.dtype == np.float32:
             return cls(padded, np.empty(0))
         return cls(np.empty(0, np.float32), padded)
 
     def claim(self, start: int, entries: int) -> None:
+        """Map the memory pages of a range of entries that is about to be filled."""
         for values in self:
             claim(values[MARGIN + start :][:entries])
 
@@ -52,11 +56,13 @@ class Blocks(NamedTuple):
 
 
 def factor_sizes(pivots: Ints, sizes: Ints) -> Ints:
+    """The number of stored entries of each factor with `pivots` rows of order `sizes`."""
     return pivots * sizes - pivots * (pivots - 1) // 2
 
 
 @inline
 def _panel(factor: Pointer, size: int, i: int) -> Pointer:
+    """The address of the factor's panel that starts at row `i`."""
     return after(factor, MARGIN + (i * (2 * size - i + 1) >> 1))
 
 
@@ -75,7 +81,7 @@ def _store_factor(u: Floats, factor: Pointer) -> None:
 
 @inline
 def store_factor(u: Floats, blocks: Blocks, start: int) -> None:
-    """Keep the rows that `eliminate` has made."""
+    """Store the factor's rows `u`, of shape (pivots, size), as `dense.eliminate` left them."""
     if len(blocks.singles):
         _store_factor(u, at(blocks.singles, start))
     else:
@@ -91,7 +97,7 @@ def _forward(factor: Pointer, pivots: int, size: int, x: Pointer) -> None:
 
 @inline
 def forward(blocks: Blocks, start: int, pivots: int, size: int, x: Pointer) -> None:
-    """`x = U⁻ᵀ x`."""
+    """Forward-substitute with a stored factor: `x = U⁻ᵀ x`."""
     if len(blocks.singles):
         _forward(at(blocks.singles, start), pivots, size, x)
     else:
@@ -107,7 +113,7 @@ def _backward(factor: Pointer, pivots: int, size: int, x: Pointer) -> None:
 
 @inline
 def backward(blocks: Blocks, start: int, pivots: int, size: int, x: Pointer) -> None:
-    """`x = U⁻¹ x`."""
+    """Back-substitute with a stored factor: `x = U⁻¹ x`."""
     if len(blocks.singles):
         _backward(at(blocks.singles, start), pivots, size, x)
     else:
@@ -127,6 +133,7 @@ def _store_matrix(a: Floats, stored: Pointer) -> None:
 
 @inline
 def store_matrix(a: Floats, blocks: Blocks, start: int) -> None:
+    """Store a rectangular matrix as panels, for `multiply`."""
     if len(blocks.singles):
         _store_matrix(a, at(blocks.singles, start + MARGIN))
     else:
@@ -149,7 +156,7 @@ def _multiply(
 def multiply(
     blocks: Blocks, start: int, rows: int, columns: int, x: Pointer, y: Pointer, transposed: bool
 ) -> None:
-    """`y = A x`, or if `transposed`, `y += Aᵀ x`."""
+    """Multiply by a stored matrix: `y = A x`, or if `transposed`, `y += Aᵀ x`."""
     if len(blocks.singles):
         _multiply(at(blocks.singles, start + MARGIN), rows, columns, x, y, transposed)
     else:

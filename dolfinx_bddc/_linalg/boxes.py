@@ -1,4 +1,4 @@
-"""Bounding boxes."""
+"""Bounding boxes around sets of points, or around sets of other boxes."""
 
 import numpy as np
 
@@ -10,7 +10,10 @@ from .._jit.views import at
 
 
 def enclose(members: Ragged, corners: np.ndarray, threads: Threads) -> Boxes:
-    """The box around each row of members, which are rows of `corners`: points or boxes."""
+    """Find the box around each row of `members`, whose entries index `corners`.
+
+    `corners` holds points, with shape (n, 3), or boxes, with shape (n, 6).
+    """
     boxes = np.empty((len(members.offsets) - 1, 6), np.float32)
     threads.map_spans(
         lambda span, _: _enclose(members, corners, span, boxes),

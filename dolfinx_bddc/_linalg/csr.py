@@ -12,7 +12,7 @@ from .hashing import scrambled
 
 @kernel
 def add_products(csr: Csr, x: Floats, rows: Ints, y: Floats) -> None:
-    """`y[rows] += csr[rows] @ x`, for rows that lie far apart."""
+    """Multiply scattered rows by a vector, with prefetching: `y[rows] += csr[rows] @ x`."""
     offsets = at(csr.offsets, 0)
     columns = at(csr.columns, 0)
     values = at(csr.values, 0)
@@ -34,7 +34,7 @@ def add_products(csr: Csr, x: Floats, rows: Ints, y: Floats) -> None:
 
 @inline
 def _product(columns: Pointer, values: Pointer, start: int, stop: int, x: Pointer) -> float:
-    """In two sums, so that neither waits as long."""
+    """Multiply a run of a row's entries by `x`, in two sums, so that the additions overlap."""
     even = odd = 0.0
     for k in range(start, stop - 1, 2):
         even += values[k] * x[columns[k]]
@@ -44,7 +44,10 @@ def _product(columns: Pointer, values: Pointer, start: int, stop: int, x: Pointe
 
 @inline
 def _find(csr: Csr, row: int, column: int, guess: int) -> int:
-    """Where a row's entries from a column on start, about `guess` in. They ascend."""
+    """Find a row's first entry at or after `column`, searching from `guess` entries into the row.
+
+    The row's columns must ascend.
+    """
     start, stop, columns = at(csr.offsets, row)[0], at(csr.offsets, row)[1], at(csr.columns, 0)
     place = min(start + guess, stop)
     while place > start and columns[place - 1] >= column:
@@ -56,6 +59,7 @@ def _find(csr: Csr, row: int, column: int, guess: int) -> int:
 
 @kernel
 def find_diagonal(csr: Csr, span: tuple[int, int], diagonal: Floats) -> None:
+    """Copy the diagonal entries of a span of rows, with 0 where none is stored."""
     for row in range(*span):
         soon = at(csr.offsets, min(row + 32, span[1] - 1))
         prefetch(at(csr.columns, soon[0] + soon[1] >> 1))
@@ -69,9 +73,10 @@ def find_diagonal(csr: Csr, span: tuple[int, int], diagonal: Floats) -> None:
 def add_off_diagonal_products(
     csr: Csr, first_upper: int, x: Floats, span: tuple[int, int], sums: Floats, differences: Floats
 ) -> None:
-    """Add (U + L) x and (U − L) x, with U above the diagonal and L below it.
+    """Add (U + L) x to `sums` and (U − L) x to `differences`, for a span of rows.
 
-    U starts at the column `first_upper` in a block off the diagonal. In one on it, that is -1.
+    U is the part above the diagonal, and L the part below. In a block off the diagonal, U starts at
+    the column `first_upper`. For a block on the diagonal, pass -1.
     """
     columns, values, known = at(csr.columns, 0), at(csr.values, 0), at(x, 0)
     for row in range(*span):
@@ -86,7 +91,7 @@ def add_off_diagonal_products(
 
 @kernel
 def add_squares(csr: Csr, x: Floats, rows: Ints, y: Floats) -> None:
-    """`y[rows] += (csr[rows] ** 2) @ x ** 2`."""
+    """Add up the squares of each row's terms: `y[rows] += (csr[rows] ** 2) @ x ** 2`."""
     columns, values, known = at(csr.columns, 0), at(csr.values, 0), at(x, 0)
     for row in rows:
         total = 0.0
@@ -99,7 +104,10 @@ def add_squares(csr: Csr, x: Floats, rows: Ints, y: Floats) -> None:
 def add_checksums(
     offsets: np.ndarray, words: np.ndarray, bins: Indices, span: tuple[int, int], sums: np.ndarray
 ) -> None:
-    """Add a 64-bit hash of each of a span of rows to its bin. Each word's place in it counts."""
+    """Add a 64-bit hash of each row in a span to the row's bin in `sums`.
+
+    The hash depends on the row's number, and on the place of each word in the row.
+    """
     for row in range(*span):
         total, shift = np.uint64(0), (row << 20) - offsets[row]
         for k in range(offsets[row], offsets[row + 1]):

@@ -1,8 +1,8 @@
-"""Products, Cholesky elimination and triangular solves on small matrices.
+"""Products, Cholesky elimination and triangular solves on small dense matrices.
 
-Rows are contiguous, and the right factor of a product lies in a workspace. Of a symmetric matrix
-only the upper triangle is read, and the lower one may be overwritten. A Cholesky factor U
-keeps reciprocals on its diagonal.
+Rows are contiguous, and the right factor of a product must lie in a workspace, since whole vectors
+are read from it. Only the upper triangle of a symmetric matrix is read, and the lower one may be
+overwritten. A Cholesky factor U is upper triangular, and keeps reciprocals on its diagonal.
 """
 
 from .._core import tuning
@@ -29,7 +29,7 @@ def clear(a: Floats) -> None:
 
 @routine
 def clear_upper(a: Floats) -> None:
-    """In whole vectors, for which `a` has spare columns."""
+    """Zero the upper triangle in whole vectors, for which `a` must have spare columns."""
     for i in range(len(a)):
         clear_padded(len(a) - (i & -LANES), at(a, i, i & -LANES))
 
@@ -42,7 +42,7 @@ def assign(a: Floats, into: Floats) -> None:
 
 @routine
 def add(c: Floats, alpha: float, a: Floats) -> None:
-    """`c += alpha * a`."""
+    """Add a multiple of a matrix: `c += alpha * a`."""
     for i in range(len(a)):
         axpy(a.shape[1], alpha, at(a, i, 0), at(c, i, 0))
 
@@ -63,7 +63,10 @@ def transpose(a: Floats, into: Floats) -> None:
 
 @routine
 def multiply_add(c: Floats, alpha: float, a: Floats, b: Floats, upper: bool) -> None:
-    """`c += alpha * a @ b`, in all of `c` or its upper triangle. `a` may be a transposed view."""
+    """Add a product, `c += alpha * a @ b`, to all of `c` or only to its upper triangle.
+
+    `a` may be a transposed view.
+    """
     (rows, columns), depth = c.shape, len(b)
     c_step, b_step = c.strides[0] >> 3, b.strides[0] >> 3
     a_row, a_step = a.strides[0] >> 3, a.strides[1] >> 3
@@ -84,14 +87,14 @@ def multiply_add(c: Floats, alpha: float, a: Floats, b: Floats, upper: bool) -> 
 
 @inline
 def multiply(c: Floats, a: Floats, b: Floats) -> None:
-    """`c = a @ b`."""
+    """Form the product `c = a @ b`."""
     clear(c)
     multiply_add(c, 1.0, a, b, False)
 
 
 @routine
 def _substitute(u: Floats, b: Floats) -> None:
-    """`b = U⁻ᵀ b` for a few rows."""
+    """Forward-substitute, `b = U⁻ᵀ b`, for up to `LANES` rows."""
     factor = at(u, 0, 0), u.strides[0] >> 3, u.strides[1] >> 3
     for j in range(0, b.shape[1], LANES):
         substitute_tile(*factor, at(b, 0, j), b.strides[0] >> 3, len(b), b.shape[1] - j)
@@ -99,11 +102,13 @@ def _substitute(u: Floats, b: Floats) -> None:
 
 @routine
 def eliminate(a: Floats, pivots: int) -> bool:
-    """Turn the first rows into those of the Cholesky factor, and the rest into a Schur complement.
+    """Eliminate the first `pivots` unknowns of `a` in place, by blocked Cholesky factorisation.
+
+    The first rows become those of the factor, and the trailing block becomes the Schur complement.
 
     Returns:
         Whether all pivots were positive. One that is not leaves a row of zeros, as if its
-        unknown were clamped.
+        unknown were a Dirichlet dof.
     """
     size, is_definite = len(a), True
     for first in range(0, pivots, tuning.PRODUCT_DEPTH):
@@ -125,7 +130,7 @@ def eliminate(a: Floats, pivots: int) -> bool:
 
 @routine
 def solve_transposed(u: Floats, b: Floats) -> None:
-    """`b = U⁻ᵀ b`."""
+    """Forward-substitute in place, for all columns of `b`: `b = U⁻ᵀ b`."""
     size, columns = b.shape
     for i in range(0, size, LANES):
         rows = min(LANES, size - i)
@@ -136,13 +141,16 @@ def solve_transposed(u: Floats, b: Floats) -> None:
 
 @routine
 def solve(u: Floats, b: Floats) -> None:
-    """`b = U⁻¹ b`: the transposed solve with the unknowns in reverse order."""
+    """Back-substitute in place, `b = U⁻¹ b`, as a forward substitution in reverse order."""
     solve_transposed(u[::-1, ::-1].T, b[::-1])
 
 
 @routine
 def to_standard_form(a: Floats, u: Floats, result: Floats) -> None:
-    """`result = U⁻ᵀ a U⁻¹`, for a symmetric `a` with both triangles, which is overwritten."""
+    """Reduce the pencil (a, UᵀU) to a standard eigenproblem: `result = U⁻ᵀ a U⁻¹`.
+
+    `a` is symmetric, has both triangles, and is overwritten.
+    """
     solve_transposed(u, a)
     transpose(a, result)
     solve_transposed(u, result)
@@ -150,7 +158,7 @@ def to_standard_form(a: Floats, u: Floats, result: Floats) -> None:
 
 @routine
 def write_out(u: Floats, plain: Floats) -> None:
-    """A Cholesky factor as a plain matrix."""
+    """Copy a Cholesky factor to a plain matrix, with its true diagonal and zeros below it."""
     for i in range(len(u)):
         fill(i, 0.0, at(plain, i, 0))
         copy(len(u) - i, at(u, i, i), at(plain, i, i))

@@ -20,15 +20,15 @@ from .vectors import clear_padded
 
 
 class Tridiagonal(NamedTuple):
-    """A = Q T Qᵀ."""
+    """A symmetric matrix reduced to a tridiagonal one, A = Q T Qᵀ."""
 
     reflections: Floats
-    """Q is the product of I − v vᵀ for the rows v."""
+    """The Householder vectors v, as rows. Q is the product of the I − v vᵀ."""
     diagonal: Pointer
     beside: Pointer
-    """The entries left of the diagonal, of which the first is 0."""
+    """The entries left of T's diagonal, of which the first is 0."""
     norm: float
-    """An upper bound. It is not finite if A is not."""
+    """An upper bound on the norm of A. It is not finite if A is not."""
 
 
 @inline
@@ -38,7 +38,10 @@ def _padded(size: int) -> int:
 
 @routine
 def tridiagonalise(matrix: Floats, spare: Pointer) -> tuple[Tridiagonal, Pointer]:
-    """Reduce a matrix with both triangles. Also return what is left of the workspace."""
+    """Reduce a symmetric matrix, with both triangles, to tridiagonal form by reflections.
+
+    The result lies in the workspace `spare`, whose remainder is returned with it.
+    """
     size, width = len(matrix), _padded(len(matrix))
     a, spare = take(spare, size, width)
     rows, spare = take(spare, 5, width + 1)
@@ -52,7 +55,8 @@ def tridiagonalise(matrix: Floats, spare: Pointer) -> tuple[Tridiagonal, Pointer
     new = at(rows, 4, 0)
     norm = 0.0
     for k in range(size):
-        # The last reflection is still due: it changes `a` by −(v wᵀ + w vᵀ). `u` is the next.
+        # The previous reflection's update, −(v wᵀ + w vᵀ), is applied in the same pass that
+        # multiplies by the next reflection's vector, u.
         u, start, squares = at(a, k, 0), k & -LANES, splat(0.0)
         diagonal[k] = u[k] - 2 * v[k] * w[k]
         clear_padded(start, u)
@@ -89,9 +93,10 @@ def tridiagonalise(matrix: Floats, spare: Pointer) -> tuple[Tridiagonal, Pointer
 
 @routine
 def find_eigenvalues(t: Tridiagonal, least: int, limit: float, steps: int, values: Pointer) -> None:
-    """Fill `values`, ascending, with at least `least` eigenvalues, and one above `limit`.
+    """Find the lowest eigenvalues by bisection, and write them to `values`, ascending.
 
-    Each of the `steps` halves the error of their logarithms, which starts at about 40.
+    At least `least` are found, and then more until one is above `limit` or none is left. Each of
+    the `steps` halves the error of their logarithms, which starts at about 40.
     """
     size = len(t.reflections)
     for first in range(0, size, LANES):
@@ -111,6 +116,7 @@ def find_eigenvalues(t: Tridiagonal, least: int, limit: float, steps: int, value
 
 @routine
 def _orthonormalise_columns(x: Floats, count: int) -> None:
+    """Orthonormalise the first `count` columns by modified Gram–Schmidt."""
     for c in range(count):
         squares = 0.0
         for i in range(len(x)):
@@ -132,16 +138,21 @@ def _orthonormalise_columns(x: Floats, count: int) -> None:
 def find_eigenvectors(
     t: Tridiagonal, values: Pointer, count: int, spare: Pointer
 ) -> tuple[Floats, Pointer]:
-    """The eigenvectors of the first `values` as columns, and what is left of the workspace."""
+    """Find the eigenvectors of A for the first `count` of `values`, by inverse iteration.
+
+    Return them as the columns of a (size, count) matrix in `spare`, and the remainder of `spare`.
+    """
     size, width = len(t.reflections), _padded(count)
     x, spare = take(spare, size, width)
     reciprocals = take(spare, size, LANES)[0]
+    # Start from pseudo-random vectors.
     for i in range(size):
         for j in range(count):
             at(x, i, 0)[j] = ((i + 1) * (i + 31 * j + 7) * (j + 3) * 2654435761 >> 8 & 1023) - 511.5
         for j in range(count, width):
             at(x, i, 0)[j] = 0.0
     tiny = splat(tuning.SMALLEST_EIGENVALUE * t.norm + 1e-150)
+    # Each step solves with T − σ by an LDLᵀ factorisation, with one shift σ in each lane.
     for _ in range(3):
         for j in range(0, count, LANES):
             shift = load_whole(values, j) - splat(tuning.BELOW_EIGENVALUE * t.norm)
@@ -158,6 +169,7 @@ def find_eigenvectors(
                 y = y * load_whole(at(reciprocals, i, 0), 0)
                 store_whole(y, at(x, i, 0), j)
         _orthonormalise_columns(x, count)
+    # Multiply by Q, to get from T's eigenvectors to A's.
     for j in range(0, count, LANES):
         for k in range(size - 2, -1, -1):
             v, products = at(t.reflections, k, 0), splat(0.0)

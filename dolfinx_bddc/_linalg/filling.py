@@ -1,4 +1,8 @@
-"""Filling a front with A's own entries, from element matrices or from assembled rows."""
+"""Filling a frontal matrix with A's own entries, from element matrices or from assembled rows.
+
+`fronts.py` defines fronts, kept unknowns K and the rim. Where a function takes the element matrices
+`own` and `other`, the first is the half being filled, and the second holds the transposes.
+"""
 
 from .._core.arrays import Floats, Indices, Ints
 from .._core.matrices import Csr, ElementMatrices, Rows
@@ -9,8 +13,12 @@ from .fronts import Mesh, Plan
 from .symmetric import packed, row
 
 FOREIGN, GONE, FIRST = range(3)
-"""A dof's place in the front in hand: none; none since it is eliminated, or is clamped and has at
-most rounding in its column; or this plus its index."""
+"""The codes for a dof's place in the front in hand.
+
+`FOREIGN` means that the dof has no place. `GONE` means that it needs none: it is already
+eliminated, or is a Dirichlet dof with at most rounding in its column. Any other dof has `FIRST`
+plus its index.
+"""
 
 
 @inline
@@ -23,7 +31,10 @@ def _add_listed(
     count: int,
     listed: Pointer,
 ) -> None:
-    """Add the entries of an element between some of its dofs, listed each with its place."""
+    """Add an element's entries between `count` of its `size` dofs to the upper triangle of `a`.
+
+    `listed` holds a pair for each of these dofs: its row in the element, and its row in `a`.
+    """
     direct = packed(at(own.values, own.starts[element]), size)
     mirrored = packed(at(other.values, own.starts[element]), size)
     for i in range(count):
@@ -48,6 +59,7 @@ def add_elements(
     places: Pointer,
     listed: Pointer,
 ) -> None:
+    """Add the matrices of a leaf's elements to its front, leaving out the Dirichlet dofs."""
     (offsets, nodes), node_offsets = mesh.element_nodes, at(mesh.node_offsets, 0)
     for element in elements:
         size = count = 0
@@ -67,7 +79,7 @@ def add_rim(
     other: ElementMatrices,
     listed: Pointer,
 ) -> None:
-    """Add A_KK."""
+    """Add A_KK to `a`, from a group's rim elements. `places` is as in `Plan.rim_places`."""
     for element in rim:
         count, size, places = 0, places[0], after(places, 1)
         for i in range(size):
@@ -81,9 +93,10 @@ def add_rim(
 def _place_row(
     csr: Csr, dof: int, places: Pointer, dof_of: Pointer, is_own: bool, target: Pointer
 ) -> int:
-    """Write a row's entries, those without a place in front of it, and return the highest place.
+    """Scatter an assembled row into a front's row `target`, and return the highest place used.
 
-    The result is -1 if an entry is foreign.
+    Entries with no place land in the two spare entries before `target`, which saves a branch. The
+    result is -1 if a nonzero entry lies in a `FOREIGN` column.
     """
     columns = at(csr.columns, 0)
     values = at(csr.values, 0)
@@ -109,9 +122,11 @@ def place_rows(
     places: Pointer,
     coupled: Pointer,
 ) -> int:
-    """List and count the rows that reach past the first `inner` columns, or return -1.
+    """Copy the assembled rows of a front's `count` pivots into the front.
 
-    `dofs` are the pivots, and then those that are soon to come, whose rows are asked for.
+    `dofs` has the pivots, and then those of the next fronts, whose rows are prefetched. The rows
+    that reach past the first `inner` columns, to kept unknowns, are listed in `coupled`. Return
+    their number, or -1 if a nonzero entry has no place in the front.
     """
     found, dof_of = 0, at(rows.foreign_dofs, 0)
     for i in range(count):
@@ -144,7 +159,12 @@ def copy_coupling(
     pairs: Pointer,
     values: Pointer,
 ) -> int:
-    """From some rows, whose columns are the `kept` dofs. Column by column, so that no sum waits."""
+    """Copy the nonzeros of A_IK from some rows of a front, and return their number.
+
+    The columns of `a` belong to the dofs `kept`, a subsequence of the group's `all_kept`. `pairs`
+    and `values` are filled as in `multifrontal.Coupling`. The order is column by column, so that in
+    a product with A_IK no sum waits for the entry before.
+    """
     end = k = 0
     for j in range(a.shape[1] if count else 0):
         while all_kept[k] != kept[j]:

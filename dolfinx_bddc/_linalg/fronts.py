@@ -1,9 +1,14 @@
-"""The symbolic half of sparse elimination: which unknowns each dense front holds.
+"""Symbolic sparse factorisation: which unknowns each dense front of the multifrontal method holds.
 
-Each *group* of elements has unknowns that are *kept*, and eliminates the others, by nested
-dissection. A front is a vertex of the group's bisection tree. Its *pivots* are the unknowns that
-belong to its elements alone, and to neither child's alone, field by field. Its *border* is what is
-left of its elements' unknowns, in the order of elimination, so that the kept ones come last.
+A *group* is a set of elements that is factored on its own, such as a subdomain. Its *kept* unknowns
+are those of the Schur complement that it leaves, such as the subdomain's interface. The others are
+eliminated by nested dissection. The group's *rim* is its elements that have kept nodes.
+
+A *front* is a vertex of the group's bisection tree, with its dense frontal matrix. Its *pivots* are
+the unknowns that it eliminates: those that belong to its elements alone, but not to either child's
+alone. They are ordered field by field. Its *border* is the rest of its elements' unknowns that are
+not yet eliminated, in the order of elimination, so that the kept ones come last. A child's border
+is a subset of its parent's unknowns, and the root's border is the kept unknowns.
 """
 
 from typing import NamedTuple
@@ -24,50 +29,62 @@ FRONT = np.dtype(
         ("first", np.int32),  # Its first pivot, among the group's eliminated unknowns.
         ("pivots", np.int32),
         ("border", np.int32),
-        ("stored", np.int32),  # The border's columns that the factor has.
-        ("left", np.int32),  # Its first child, or -1. The second comes just before it.
+        ("stored", np.int32),  # How many of the border's columns the factor stores.
+        ("left", np.int32),  # Its first child, or -1. The second child is the previous front.
         ("subset", np.int32),  # Where the bits lie that pick its border from its parent's unknowns.
         ("vector", np.int32),  # Where its part of a solve lies in the scratch.
-        ("by_depth", np.int32),  # The front in this place, if the deepest came first.
+        ("by_depth", np.int32),  # The front at this position when the deepest are listed first.
         ("factor", np.int64),  # Where its rows start, in the group's factor.
     ]
 )
+"""The description of one front. Fronts are numbered within their group, in postorder."""
 
 
 class Mesh(NamedTuple):
-    """The way from an element to its dofs."""
+    """The map from elements to their nodes, and from nodes to their ranges of dofs."""
 
     element_nodes: Ragged
     node_offsets: Ints
 
 
 class Plan(NamedTuple):
-    """It depends on topology alone, and serves every elimination."""
+    """The symbolic factorisation of all groups.
+
+    It depends on topology alone, so one plan serves every numerical factorisation.
+    """
 
     tree: Tree
     first_fronts: Ints
+    """Where each group's fronts start in `fronts`, and its vertices in `tree`."""
     fronts: np.ndarray
+    """A `FRONT` for each vertex of the tree."""
     dofs: Ragged
-    """Each group's eliminated dofs, in order."""
+    """Each group's eliminated dofs, in the order of elimination."""
     kept: Ragged
+    """Each group's kept dofs, in the order of its Schur complement."""
     rim: Ragged
-    """Each group's elements that have kept unknowns."""
+    """Each group's elements that have kept nodes."""
     rim_offsets: Ints
+    """Where each group starts in `rim_places`."""
     rim_places: np.ndarray
-    """For each of those, the order of its matrix, and each row's place among the kept, or -1."""
+    """The order of each rim element's matrix, then each row's place among the kept dofs, or -1."""
     subset_offsets: Ints
+    """Where each group starts in `subsets`."""
     subsets: np.ndarray
+    """The bit masks that pick each front's border from its parent's unknowns."""
     factor_offsets: Ints
+    """Where each group's factor starts, among the stored entries of all."""
 
 
 class _Nodes(NamedTuple):
-    """A group's nodes by *rank*: the eliminated in order, then the kept."""
+    """A group's nodes by *rank*, their position in the order of elimination. Kept ones are last."""
 
     rank_of: Pointer
-    """Of each node of the mesh, plus 1. It is 0 outside the group."""
+    """The rank of each node of the mesh, plus 1. It is 0 outside the group."""
     ranked: Pointer
+    """The node at each rank."""
     before: Pointer
-    """The unknowns of all lower ranks."""
+    """The number of unknowns at all lower ranks, for each rank."""
     ends: Pointer
     """The rank at which each front's pivots end."""
 
@@ -82,8 +99,14 @@ def _rank(
     nodes: _Nodes,
     spare: Pointer,
 ) -> int:
-    """Rank and count the nodes not marked as kept, each at the lowest front that has it whole."""
+    """Rank the nodes that a group eliminates, and return their number.
+
+    A node is eliminated at its *home*, the lowest front that holds all its elements. The group's
+    fronts are the tree's vertices from `first` to `stop`. The caller marks the kept nodes with -1
+    in `nodes.rank_of`.
+    """
     count, seen, entries = 0, spare, at(elements.entries, 0)
+    # List each node with its home, which moves up the tree until it covers each new element.
     for f in range(first, stop):
         nodes.ends[f - first] = 0
         for place in range(tree.start[f], tree.stop[f] if tree.is_leaf[f] else 0):
@@ -99,6 +122,7 @@ def _rank(
                     while at(tree.stop, 0)[home] <= place:
                         home += at(tree.up, 0)[home]
                     seen[2 * mark - 1] = home
+    # Sort the nodes by home with a counting sort, in one pass for each field.
     for k in range(count):
         nodes.ends[seen[2 * k + 1] - first] += 1
     total = 0
@@ -118,6 +142,7 @@ def _rank(
 
 @inline
 def _insert(border: Pointer, count: int, rank: int) -> None:
+    """Insert a rank into an ascending list of `count` ranks."""
     while count > 0 and border[count - 1] > rank:
         border[count] = border[count - 1]
         count -= 1
@@ -128,7 +153,7 @@ def _insert(border: Pointer, count: int, rank: int) -> None:
 def _merge(
     left: Pointer, lefts: int, right: Pointer, rights: int, least: int, union: Pointer
 ) -> int:
-    """The union of two ascending lists, from `least` up."""
+    """Merge two ascending lists, without repeats or entries below `least`. Return the length."""
     i = j = count = 0
     while i < lefts or j < rights:
         a = left[i] if i < lefts else 1 << 31
@@ -150,7 +175,11 @@ def _find_borders(
     subsets: Pointer,
     spare: Pointer,
 ) -> int:
-    """Fill a group's fronts, given its eliminated and all its nodes. Count the subsets' bytes."""
+    """Find the children, the pivots and the border of each of a group's fronts, from the leaves up.
+
+    `counts` has the numbers of the group's eliminated nodes and of all its nodes. Each child's bit
+    mask is written to `subsets`. Return the number of bytes that the masks take.
+    """
     (eliminated, count), before, entries, end = counts, nodes.before, at(elements.entries, 0), 0
     marks, places, starts = spare, after(spare, count), after(spare, 2 * count)
     borders = after(starts, len(fronts) + 1)
@@ -160,6 +189,8 @@ def _find_borders(
     for f in range(len(fronts)):
         low, least = nodes.ends[f - 1] if f else 0, nodes.ends[f]
         border, size = after(borders, starts[f]), 0
+        # The border is the nodes that rank after the pivots: those of a leaf's elements, or those
+        # in the borders of the two children.
         if tree.is_leaf[first + f]:
             fronts[f].left = -1
             for place in range(tree.start[first + f], tree.stop[first + f]):
@@ -182,6 +213,7 @@ def _find_borders(
                 border,
             )
         starts[f + 1] = starts[f] + size
+        # Go from nodes to unknowns. The first `inner` of them are those that are not kept.
         front, pivots = fronts[f], before[least] - before[low]
         front.first, front.pivots, order, inner = before[low], pivots, pivots, pivots
         for rank in range(low, least):
@@ -191,6 +223,7 @@ def _find_borders(
             order += before[border[i] + 1] - before[border[i]]
             inner = order if border[i] < eliminated else inner
         front.border, front.stored = order - pivots, inner - pivots
+        # Mark each child's border among this front's unknowns.
         for turn in range(0 if tree.is_leaf[first + f] else 2):
             child, subset = f - 1 if turn else front.left, after(subsets, end)
             fronts[child].subset, end = end, end + (order + 7 >> 3)
@@ -199,6 +232,7 @@ def _find_borders(
             for i in range(starts[child], starts[child + 1]):
                 for k in range(before[borders[i] + 1] - before[borders[i]]):
                     include(subset, places[borders[i]] + k)
+        # In postorder, only a first child is not followed by its parent.
         if tree.up[first + f] > 1:
             fronts[f + tree.up[first + f]].left = f
     return end
@@ -206,7 +240,11 @@ def _find_borders(
 
 @routine
 def _lay_out(fronts: np.ndarray, stores_kept: bool) -> int:
-    """Give each front its places in the factor and the scratch, and return the factor's size."""
+    """Give each front its places in the factor and in a solve's scratch, the deepest first.
+
+    Return the size of the group's factor.
+    """
+    # A breadth-first walk from the root fills `by_depth` from its end.
     end = len(fronts) - 1
     fronts[end].by_depth = end
     for place in range(len(fronts) - 1, -1, -1):
@@ -235,7 +273,10 @@ def _list_rim(
     rim: Pointer,
     places: Pointer,
 ) -> tuple[int, int]:
-    """Return how many elements and places were listed. Unless whole, matrices are on kept nodes."""
+    """List a group's rim elements and their `Plan.rim_places`, and return the two lengths.
+
+    An element's matrix covers all its nodes if `is_whole`, and otherwise only the kept ones.
+    """
     (offsets, entries), count, end = mesh.element_nodes, 0, 0
     for element in elements:
         highest = 0
@@ -255,7 +296,11 @@ def _list_rim(
 
 @routine
 def _fetch(elements: Indices, mesh: Mesh, rank_of: Indices, is_free: Flags) -> None:
-    """Loops with no branch wait for many cache lines at once, as the later ones could not."""
+    """Prefetch the nodes of a group's elements.
+
+    These loops have no branch, so they wait for many cache lines at once. The loops that use the
+    data could not.
+    """
     offsets, entries = at(mesh.element_nodes.offsets, 0), at(mesh.element_nodes.entries, 0)
     for element in elements:
         prefetch(after(entries, offsets[element]))
@@ -266,6 +311,8 @@ def _fetch(elements: Indices, mesh: Mesh, rank_of: Indices, is_free: Flags) -> N
 
 
 class _Given(NamedTuple):
+    """The inputs of `_plan_groups`, as `make_plan` describes them."""
+
     tree: Tree
     first_fronts: Ints
     mesh: Mesh
@@ -276,7 +323,7 @@ class _Given(NamedTuple):
 
 
 class _Found(NamedTuple):
-    """For some groups, one after the other."""
+    """The parts of a `Plan` whose sizes are not known ahead, for some groups in turn."""
 
     dofs: Indices
     rim: Indices
@@ -294,7 +341,11 @@ def _plan_groups(
     rank_of: Indices,
     work: Indices,
 ) -> None:
-    """A group's row of `sizes` gets those of what is found, and of its factor."""
+    """Factor some groups symbolically, and fill their `fronts` and `found`.
+
+    A group's row of `sizes` receives its lengths in the four arrays of `found`, and then the size
+    of its factor. `rank_of` must start as zeros, and is left so.
+    """
     tree, mesh, is_free, room = given.tree, given.mesh, given.is_free, len(work) // 8
     nodes = _Nodes(at(rank_of, 0), at(work, 0), at(work, room), at(work, 2 * room))
     spare = at(work, 3 * room)
@@ -309,11 +360,13 @@ def _plan_groups(
         ]
         elements = tree.order[tree.start[stop - 1] : tree.stop[stop - 1]]
         _fetch(elements, mesh, rank_of, is_free)
+        # Rank the eliminated nodes, and then the kept ones in their given order.
         for node in kept:
             rank_of[node] = -1
         eliminated = _rank(tree, first, stop, mesh.element_nodes, given.fields, nodes, spare)
         for i, node in enumerate(kept):
             nodes.ranked[eliminated + i], rank_of[node] = node, eliminated + i + 1
+        # Number the free dofs by rank, and list those that are eliminated.
         count, unknowns = eliminated + len(kept), 0
         for rank in range(count):
             nodes.before[rank], node = unknowns, nodes.ranked[rank]
@@ -348,10 +401,15 @@ def make_plan(
     stores_kept: bool,
     threads: Threads,
 ) -> Plan:
-    """`kept` lists the free dofs of `kept_nodes`, at most 32,767 for each group.
+    """Factor all groups symbolically, given a bisection tree for each.
 
-    `fields` has that of each node, or is empty.
-    `stores_kept` gives the factor their columns, and is for elements that come with whole matrices.
+    Args:
+        is_free: False for each Dirichlet dof, which no front holds.
+        fields: The field of each node, or an empty array if there is only one field.
+        kept_nodes: Each group's nodes that are not eliminated.
+        kept: The free dofs of those nodes, at most 32,767 for each group.
+        stores_kept: Whether the factor stores the kept unknowns' columns. This is for elements
+            that come with whole matrices, where there are no assembled rows to copy A_IK from.
     """
     first_fronts, fronts = first_vertices(tree), np.empty(len(tree.up), FRONT)
     given = _Given(tree, first_fronts, mesh, is_free, fields, kept_nodes, stores_kept)

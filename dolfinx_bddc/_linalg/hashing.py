@@ -1,4 +1,4 @@
-"""Bits that look random, and depend only on a place: threads can make any part of them."""
+"""Pseudo-random numbers that depend only on their position, so threads can make any part."""
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from .._jit.compiler import inline, kernel
 
 @inline
 def scrambled(word: np.uint64, place: int) -> np.uint64:
+    """Hash a 64-bit word together with its position."""
     word = np.uint64(word) + np.uint64(place) * np.uint64(0x9E3779B97F4A7C15)
     word = (word ^ word >> np.uint64(32)) * np.uint64(0xBF58476D1CE4E5B9)
     return word ^ word >> np.uint64(29)
@@ -15,7 +16,10 @@ def scrambled(word: np.uint64, place: int) -> np.uint64:
 
 @kernel
 def fill_scaled_noise(seed: int, sizes: Floats, span: tuple[int, int], x: Floats) -> None:
-    """±[1/2, 1) over the root of each size. One that is 0 or not finite counts as 1."""
+    """Fill a span of `x` with noise in ±[1/2, 1), divided by the square root of each |size|.
+
+    A size that is 0 or not finite counts as 1.
+    """
     for i in range(*span):
         noise = np.int64(scrambled(scrambled(np.uint64(seed), i + 1), seed)) * 2.0**-64
         size = abs(sizes[i]) if 0 < abs(sizes[i]) < np.inf else 1.0

@@ -1,10 +1,10 @@
-"""The numerical half of sparse elimination, by the multifrontal method.
+"""Numerical sparse factorisation by the multifrontal method, following a plan from `fronts.py`.
 
 With I a group's eliminated unknowns and K its kept ones, this finds A_II = UᵀU and the Schur
 complement S = A_KK − A_KI A_II⁻¹ A_IK. If A comes as assembled rows, A_IK is copied from them as
 the *coupling*, which is much sparser than the factor's columns for K would be.
 
-With a `Signing`, A may be indefinite, and may have two halves: see `signed.py`.
+With a `Signing`, A may be indefinite, and may be nonsymmetric, with two halves: see `signed.py`.
 """
 
 from typing import NamedTuple
@@ -26,61 +26,69 @@ from .subsets import add_to_submatrix, contains
 from .symmetric import assign, packed, trailing, upper
 
 DONE, NOT_DEFINITE, FOREIGN_ENTRY = range(3)
+"""The outcomes of `eliminate_groups`."""
 
 
 class Operator(NamedTuple):
+    """The mesh, and the additions to A's diagonal, which both halves share."""
+
     mesh: Mesh
     springs: Floats
-    """Added to the diagonal of A_II, by dof. It may be empty."""
+    """The additions to the diagonal of A_II, by dof. The array may be empty."""
     kept_springs: Floats
-    """Added to that of A_KK, in the order of `Plan.kept`."""
+    """The additions to the diagonal of A_KK, in the order of `Plan.kept`."""
 
 
 class Coupling(NamedTuple):
-    """Entries of A_IK, front by front."""
+    """The nonzero entries of A_IK, front by front."""
 
     spans: Indices
     """Where each front's entries start and stop, among its group's."""
     places: np.ndarray
-    """For each entry, its pivot in the front, plus 65,536 times its kept unknown."""
+    """Each entry's position: its pivot in the front, plus 65,536 times its kept unknown."""
     values: Floats
 
 
 class Half(NamedTuple):
-    """What belongs to the upper triangle of A, or to that of its transpose."""
+    """The inputs, results and workspace for the upper triangle of A, or for that of Aᵀ."""
 
     matrices: ElementMatrices
     rows: Rows
-    """If there are any, the elements' matrices only have the kept nodes."""
+    """The assembled rows. If there are any, the element matrices cover only the kept nodes."""
     factor: Blocks
     schur: Floats
-    """Packed."""
+    """The Schur complements, as packed upper triangles at `Results.schur_starts`."""
     coupling: Coupling
     coupling_offsets: Ints
-    """Where those of the groups in hand lie. It starts as zeros."""
+    """Where the coupling of each group in hand starts. The array must start as zeros."""
     stack: Floats
-    """A workspace. A front's matrix lies past its parent's, and past its elder sibling's."""
+    """The workspace for frontal matrices. Each lies past its parent's and its elder sibling's."""
 
 
 class Results(NamedTuple):
+    """Where each group's Schur complement goes, and what is noted about its pivots."""
+
     schur_starts: Ints
     smallest_pivots: Floats
-    """Of each group. In a signed elimination, relative to their magnitudes."""
+    """Each group's smallest pivot. In a signed elimination it is the least |pivot| / magnitude."""
 
 
 class Scratch(NamedTuple):
+    """One thread's scratch for `eliminate_groups`."""
+
     places: Indices
-    """By dof."""
+    """Each dof's place in the front in hand, in the codes of `filling.py`."""
     borders: Indices
     """The dofs in the border of each front of a group."""
     starts: Ints
-    """Where each front's border lies, and where its matrix does."""
+    """Where each front's border lies in `borders` (row 0), and its matrix in the stack (row 1)."""
     integers: Ints
     inverse_magnitudes: Floats
-    """Of a front's unknowns."""
+    """`Signing.inverse_magnitudes`, gathered for the unknowns of the front in hand."""
 
     @classmethod
     def of(cls, plan: Plan, is_free: Flags, element_size: int) -> "Scratch":
+        """Allocate scratch for a plan whose elements have at most `element_size` dofs."""
         borders = plan.fronts["border"]
         largest = max((plan.fronts["pivots"] + borders).max(initial=0), element_size)
         places = np.zeros(len(is_free) + 1, np.int32)
@@ -102,7 +110,10 @@ def room_for_fronts(plan: Plan) -> int:
 
 @inline
 def _matrix(size: int, start: Pointer) -> tuple[Floats, Pointer]:
-    """Each row is followed by at least two spare entries, and is padded to whole vectors."""
+    """Lay a frontal matrix over the stack at `start`.
+
+    Each row is padded to whole vectors, with at least two spare entries, which `place_rows` needs.
+    """
     return take(start, size, size + 9 & -8)
 
 
@@ -138,6 +149,7 @@ def _prepare(
 
 @view
 def _front(half: Half, fronts: np.ndarray, f: int, scratch: Scratch) -> Floats:
+    """The square frontal matrix of front `f`, without its padding."""
     size = fronts[f].pivots + fronts[f].border
     return block(_matrix(size, at(half.stack, at(scratch.starts, 1, f)[0]))[0], 0, 0, size, size)
 
@@ -152,7 +164,21 @@ def eliminate_groups(
     results: Results,
     scratch: Scratch,
 ) -> int:
-    """Return an outcome."""
+    """Factor A_II and form the Schur complement S of each of some groups.
+
+    The fronts are taken in postorder. Each frontal matrix F is the sum of A's own entries and of
+    the children's Schur complements. With p its pivots and b its border, it is factored as
+
+        F_pp = U_ppᵀ U_pp,        U_pb = U_pp⁻ᵀ F_pb,        F_bb ← F_bb − U_pbᵀ U_pb.
+
+    [U_pp U_pb] goes to the factor, and F_bb to the parent. The root's F_bb becomes S. `halves` has
+    one entry for a symmetric matrix, and two otherwise. A `signing` of None means Cholesky.
+
+    Returns:
+        `DONE`; or `NOT_DEFINITE` if a Cholesky pivot is not positive; or `FOREIGN_ENTRY` if an
+        assembled row has a nonzero for which the elements leave no place. After a failure the
+        results are incomplete, and `scratch` cannot be used again.
+    """
     tree, has_rows = plan.tree, len(halves[0].rows.own.offsets) > 0
     places, integers = at(scratch.places, 0), at(scratch.integers, 0)
     for k, g in enumerate(groups):
@@ -169,6 +195,7 @@ def eliminate_groups(
             inner = pivots + fronts[f].stored
             dofs = plan.dofs.entries[start + fronts[f].first :]
             border = at(scratch.borders, scratch.starts[0, f])
+            # Give the front's dofs their places, and assemble each half of its matrix.
             for i in range(pivots):
                 places[dofs[i]] = FIRST + i
             for i in range(width):
@@ -178,6 +205,7 @@ def eliminate_groups(
                 a = _matrix(pivots + width, at(half.stack, scratch.starts[1, f]))[0]
                 clear_upper(a)
                 if has_rows:
+                    # The pivots' rows are assembled already. Their kept columns are A_IK.
                     top, step = at(half.stack, scratch.starts[1, f]), a.strides[0] >> 3
                     count = place_rows(top, step, half.rows, dofs, pivots, inner, places, integers)
                     if count < 0:
@@ -199,6 +227,7 @@ def eliminate_groups(
                     add_elements(a, operator.mesh, half.matrices, other, elements, places, integers)
                 for i in range(pivots if len(operator.springs) else 0):
                     at(a, i, i)[0] += operator.springs[dofs[i]]
+                # Extend-add the Schur complements of the two children.
                 for turn in range(2 if fronts[f].left >= 0 else 0):
                     c = f - 1 if turn else fronts[f].left
                     below = trailing(upper(_front(half, fronts, c, scratch)), fronts[c].pivots)
@@ -208,6 +237,8 @@ def eliminate_groups(
             for i in range(pivots):
                 places[dofs[i]] = GONE
 
+            # Eliminate the pivots, and store their rows. The factor's diagonal holds reciprocals,
+            # so `largest` tracks the inverse of the smallest pivot.
             a = _front(halves[0], fronts, f, scratch)
             if signing is None:
                 if not eliminate(a, pivots):
@@ -235,6 +266,7 @@ def eliminate_groups(
                 u = block(_front(half, fronts, f, scratch), 0, 0, pivots, inner)
                 store_factor(u, half.factor, plan.factor_offsets[g] + fronts[f].factor)
 
+        # Complete S at the root. Assembled rows have not supplied A_KK, so the rim does.
         rim = plan.rim.entries[plan.rim.offsets[g] : plan.rim.offsets[g + 1]]
         rim_places = at(plan.rim_places, plan.rim_offsets[g])
         for h in range(len(halves)):

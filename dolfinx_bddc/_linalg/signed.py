@@ -1,11 +1,13 @@
 """Elimination for matrices that need be neither definite nor symmetric: A = Vᵀ Σ U.
 
 A nonsymmetric matrix is held as two *halves*, the upper triangles of A and of Aᵀ, which become U
-and V. A symmetric one has one half, and V = U. Σ holds signs, and Cholesky's is the case Σ = I.
+and V. A symmetric one has one half, and V = U. Σ is a diagonal of signs, so this is an LDU
+factorisation with √|D| taken into both factors. Cholesky's is the case V = U, Σ = I.
 
-No rows are exchanged, so the order and the storage do not depend on values. Instead a pivot that is
-too small for its row is *nudged*: it is raised until it adds no more than a given multiple of each
-later unknown's magnitude to that unknown's diagonal entry.
+No rows are exchanged, so the order and the storage do not depend on values. Static pivoting takes
+their place. Each unknown has a *magnitude*, the likely size of its pivot. A pivot that is too small
+for its row is raised, until its elimination adds no more than a given multiple of each later
+unknown's magnitude to that unknown's diagonal entry.
 """
 
 from typing import NamedTuple
@@ -23,19 +25,19 @@ from .vectors import axpy
 
 
 class Signing(NamedTuple):
-    """What the signed elimination of some groups of unknowns needs, and finds."""
+    """The extra input and results of a signed elimination of some groups of unknowns."""
 
     inverse_magnitudes: Floats
     """The reciprocal of each unknown's magnitude, with the likely sign of its pivot."""
     signs: np.ndarray
-    """Σ, in single precision."""
+    """The diagonal of Σ, in single precision."""
     static_pivots: Ints
-    """How many each group took, where that is wanted."""
+    """The number of pivots that each group has raised. It is empty where that is not wanted."""
 
 
 @routine
 def _subtract(c: Floats, left: Floats, right: Floats, signs: Pointer, is_upper: bool) -> None:
-    """`c -= left.T @ diag(signs) @ right`, by runs of equal signs."""
+    """Form `c -= left.T @ diag(signs) @ right`, with one product for each run of equal signs."""
     start = 0
     for stop in range(1, len(right) + 1):
         if stop == len(right) or signs[stop] != signs[start]:
@@ -55,7 +57,10 @@ def _subtract(c: Floats, left: Floats, right: Floats, signs: Pointer, is_upper: 
 def _safe_pivot(
     row: Pointer, column: Pointer, inverse_magnitudes: Pointer, size: int, growth: float
 ) -> float:
-    """For the unknown whose row, column and weights start here."""
+    """Return an unknown's pivot, raised by static pivoting if it would exceed the `growth` allowed.
+
+    `row`, `column` and `inverse_magnitudes` have `size` entries, and start at this unknown.
+    """
     pivot, most, net = row[0], 0.0, 0.0
     if abs(pivot * inverse_magnitudes[0]) * growth > tuning.SAFE_PIVOT:
         return pivot
@@ -80,9 +85,10 @@ def eliminate_signed(
     growth: float,
     signs: Pointer,
 ) -> int:
-    """As `dense.eliminate`, on the halves `a` and `b`. Return how many pivots were nudged.
+    """Eliminate the first `pivots` unknowns in place, as `dense.eliminate` does, but with signs.
 
-    Their `weights` become 0.
+    `a` and `b` are the halves, and are the same matrix if `halves` is 1. `signs` receives Σ. Return
+    the number of static pivots, each of which is marked by a 0 in `inverse_magnitudes`.
     """
     size, static_pivots = len(a), 0
     for first in range(0, pivots, tuning.PRODUCT_DEPTH):

@@ -1,4 +1,4 @@
-"""Ascending subsets of a vector's entries, given by a bit for each: eight to a byte."""
+"""Gathers and scatters over ascending subsets, each given as a bit mask with eight to a byte."""
 
 from .._core.arrays import Floats
 from .._jit.compiler import inline, routine
@@ -14,7 +14,7 @@ from .symmetric import Upper, row
 
 @inline
 def _bits(subset: Pointer, start: int, stop: int) -> int:
-    """Those of one vector."""
+    """The subset's bits for the one SIMD vector at `start`, cut off at `stop`."""
     return subset[start >> 3] >> (start & 7) & (1 << min(stop - start, LANES)) - 1
 
 
@@ -30,7 +30,7 @@ def contains(subset: Pointer, i: int) -> int:
 
 @inline
 def add_to_subset(part: Pointer, subset: Pointer, size: int, whole: Pointer) -> None:
-    """`whole[:size][subset] += part`. The vectors are padded."""
+    """Scatter and add: `whole[:size][subset] += part`. Both vectors must be padded."""
     for j in range(0, size, LANES):
         bits = _bits(subset, j, size)
         store_whole(load_whole(whole, j) + load_expanded(part, bits), whole, j)
@@ -39,7 +39,7 @@ def add_to_subset(part: Pointer, subset: Pointer, size: int, whole: Pointer) -> 
 
 @inline
 def take_subset(whole: Pointer, subset: Pointer, size: int, part: Pointer) -> None:
-    """`part = whole[:size][subset]`."""
+    """Gather a subset: `part = whole[:size][subset]`."""
     for j in range(0, size, LANES):
         bits = _bits(subset, j, size)
         store_compressed(load_whole(whole, j), bits, part)
@@ -50,9 +50,10 @@ def take_subset(whole: Pointer, subset: Pointer, size: int, part: Pointer) -> No
 def permute(
     a: Floats, mirrored: Floats, order: Pointer, count: int, subset: Pointer, into: Floats
 ) -> None:
-    """The upper triangle of `a[order][:, order]`, for an order whose first `count` ascend.
+    """Write the upper triangle of `a[order][:, order]` to `into`.
 
-    `a` is padded, `mirrored` has the upper triangle of `a.T`, and `subset` is room for its bits.
+    The first `count` entries of `order` must ascend. `a` is padded, `mirrored` has the upper
+    triangle of `a.T`, and `subset` is scratch with a bit for each row.
     """
     size = len(a)
     for byte in range(size + 7 >> 3):
@@ -74,7 +75,10 @@ def permute(
 
 @routine
 def add_to_submatrix(part: Upper, subset: Pointer, a: Floats, starts: Pointer) -> None:
-    """`a[subset][:, subset] += part` in the upper triangle. `starts` has room for each row."""
+    """Extend-add a triangle: `a[subset][:, subset] += part`, in the upper triangle of `a`.
+
+    `starts` is scratch with an integer for each row.
+    """
     count, step, first = 0, a.strides[0] >> 3, at(a, 0, 0)
     for j in range(0, len(a), LANES):
         bits, done = _bits(subset, j, len(a)), count

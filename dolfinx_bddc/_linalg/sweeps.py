@@ -1,4 +1,4 @@
-"""Solves with the factor of a sparse elimination: up each group's tree, and down again."""
+"""Solves with a multifrontal factor: forward substitution up each tree, back substitution down."""
 
 from typing import NamedTuple
 
@@ -16,20 +16,23 @@ from .vectors import clear_padded, copy, fill
 
 
 class Vectors(NamedTuple):
-    """u_I = A_II⁻¹ (r_I − A_IK u_K), and f_K = −A_KI u_I. An empty one is 0, or unwanted."""
+    """The inputs and results of a solve: u_I = A_II⁻¹ (r_I − A_IK u_K), and f_K = −A_KI u_I.
+
+    An empty input counts as 0, and an empty result is not wanted.
+    """
 
     load: Floats = np.empty(0)
-    """r, by dof."""
+    """The right-hand side r, by dof."""
     given: Floats = np.empty(0)
-    """u_K, in the order of `Plan.kept`."""
+    """The kept unknowns' values u_K, in the order of `Plan.kept`."""
     solution: Floats = np.empty(0)
-    """u_I, by dof."""
+    """The solution u_I, by dof."""
     forces: Floats = np.empty(0)
-    """f_K. It is only found where u_K is 0."""
+    """The forces f_K, in the order of `Plan.kept`. They can be found only if u_K is 0."""
 
 
 class _Ahead(NamedTuple):
-    """This group's part of the solution, and the next group's data."""
+    """The addresses to prefetch: this group's part of the solution, and the next group's data."""
 
     solution: Pointer
     dofs: Pointer
@@ -40,6 +43,7 @@ class _Ahead(NamedTuple):
 
 
 def scratch_size(plan: Plan) -> int:
+    """The size of the workspace that `solve_groups` needs."""
     roots = plan.fronts[plan.first_fronts[1:] - 1]
     return int((roots["vector"] + roots["pivots"] + roots["stored"]).max(initial=0)) + 2 * PADDING
 
@@ -48,7 +52,10 @@ def scratch_size(plan: Plan) -> int:
 def _substitute_forward(
     fronts: np.ndarray, subsets: Pointer, factor: Blocks, start: int, x: Pointer
 ) -> None:
-    """x = U⁻ᵀ x. By depth, no front has to wait for the result of the one before."""
+    """Forward-substitute through one group's fronts: x = U⁻ᵀ x.
+
+    The fronts go by depth, so that none has to wait for the result of the one just before.
+    """
     for place in range(len(fronts)):
         f = fronts[place].by_depth
         pivots = fronts[f].pivots
@@ -67,7 +74,10 @@ def _substitute_forward(
 def _substitute_back(
     fronts: np.ndarray, subsets: Pointer, factor: Blocks, start: int, x: Pointer, ahead: _Ahead
 ) -> None:
-    """x = U⁻¹ x. The factor is cached by now, so memory is free to fetch what comes next."""
+    """Back-substitute through one group's fronts: x = U⁻¹ x.
+
+    The factor is in the cache by now, so the memory bus is free to prefetch `ahead`.
+    """
     for place in range(len(fronts) - 1, -1, -1):
         f, turn = fronts[place].by_depth, len(fronts) - 1 - place
         for i in range(fronts[f].first, fronts[f].first + fronts[f].pivots, 2):
@@ -106,10 +116,11 @@ def solve_groups(
     groups: Ints,
     work: Floats,
 ) -> None:
-    """Each group's factor is read back while it is cached.
+    """Solve for the eliminated unknowns of some groups, as `Vectors` describes.
 
-    A_II = lowerᵀ diag(signs) upper, where empty `signs` are all 1. The coupling is A_IK, or for
-    forces, the transpose of A_KI.
+    A_II = lowerᵀ diag(signs) upper, where empty `signs` are all 1. `coupling` is A_IK, or if forces
+    are wanted, the transpose of A_KI. A group's back substitution directly follows its forward
+    substitution, while its factor is still in the cache.
     """
     load, solution, x = at(vectors.load, 0), at(vectors.solution, 0), at(work, 0)
     has_load = len(vectors.load) > 0
@@ -130,6 +141,7 @@ def solve_groups(
         root = fronts[len(fronts) - 1]
         kept, stored = after(x, root.vector + root.pivots), root.stored
 
+        # Gather r_I − A_IK u_K, front by front.
         clear_padded(root.vector + root.pivots + stored, x)
         for f in range(len(fronts)):
             own, own_dofs = after(x, fronts[f].vector), after(dofs, fronts[f].first)
@@ -145,6 +157,8 @@ def solve_groups(
             for i in range(fronts[f].pivots):
                 x[fronts[f].vector + i] *= own_signs[i]
 
+        # A factor that stores the kept columns has no coupling. It yields f_K in the forward
+        # substitution, and takes in u_K in the back substitution.
         if wants_forces:
             fill(root.border, 0.0, forces)
             copy(stored, kept, forces)

@@ -12,7 +12,11 @@ from .vectors import axpy, copy
 
 
 class Upper(NamedTuple):
-    """Where the rows of an upper triangle lie. Each step is `shrink` less than the last."""
+    """The layout of an upper triangle in memory.
+
+    `step` leads from an entry of row 0 to the one below it. Each later row's step is `shrink` less
+    than the last: 1 for a packed triangle, and 0 within a square.
+    """
 
     start: Pointer
     step: int
@@ -21,11 +25,13 @@ class Upper(NamedTuple):
 
 @inline
 def packed(start: Pointer, size: int) -> Upper:
+    """View the memory at `start` as a packed triangle of order `size`."""
     return Upper(start, size - 1, 1)
 
 
 @inline
 def upper(a: Floats) -> Upper:
+    """View the upper triangle of a square matrix."""
     return Upper(at(a, 0, 0), a.strides[0] >> 3, 0)
 
 
@@ -36,7 +42,7 @@ def packed_size(size: int) -> int:
 
 @inline
 def row(a: Upper, i: int) -> Pointer:
-    """A row, indexed by column from the diagonal on."""
+    """The address of row `i`, to be indexed by column. Only columns from `i` on are valid."""
     return after(a.start, i * a.step - a.shrink * (i * (i - 1) >> 1))
 
 
@@ -60,7 +66,7 @@ def accumulate(size: int, source: Upper, target: Upper) -> None:
 
 @routine
 def mirror(a: Floats, into: Floats) -> None:
-    """Copy the upper triangle to a lower one, which has the same strides."""
+    """Transpose the strict upper triangle of `a` into the lower one of `into`, of equal strides."""
     size, step = len(a), a.strides[0] >> 3
     for i in range(0, size, LANES):
         rows = min(LANES, size - i)
@@ -73,7 +79,7 @@ def mirror(a: Floats, into: Floats) -> None:
 
 @inline
 def expand(source: Upper, a: Floats) -> None:
-    """Fill both triangles of `a`."""
+    """Copy a triangle to both triangles of `a`."""
     assign(len(a), source, upper(a))
     mirror(a, a)
 

@@ -1,4 +1,4 @@
-"""Short vector operations."""
+"""Operations on short vectors, given by their size and address."""
 
 from .._jit.compiler import inline
 from .._jit.pointers import Pointer, after
@@ -13,7 +13,10 @@ def fill(size: int, value: float, y: Pointer) -> None:
 
 @inline
 def clear_padded(size: int, y: Pointer) -> None:
-    """Write zeros up to the next whole vector. With a sign, LLVM makes no call to `memset`."""
+    """Write zeros up to the end of the last SIMD vector.
+
+    They are negative zeros, so that LLVM does not turn the loop into a call to `memset`.
+    """
     for j in range(0, size, LANES):
         store_whole(splat(-0.0), y, j)
 
@@ -44,7 +47,7 @@ def dot(size: int, x: Pointer, y: Pointer) -> float:
 
 @inline
 def combine_rows(rows: int, size: int, weights: Pointer, a: Pointer, y: Pointer) -> None:
-    """`y += weights @ a`, for a contiguous `a` of `rows` rows of `size`."""
+    """Add a combination of rows, `y += weights @ a`, for a contiguous `a` of shape (rows, size)."""
     for j in range(0, size, LANES):
         sums = load(y, j, size)
         for i in range(rows):
