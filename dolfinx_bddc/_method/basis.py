@@ -1,7 +1,8 @@
 """The change of basis that turns a glob's constraints C into unknowns of their own.
 
-Each takes the place of one of the glob's unknowns, its *pivot*. In the new unknowns y, a function
-is w = B y, with C B y = y[pivots]. B is the identity but for the pivots' rows, which are called Z.
+Each constraint takes the place of one of the glob's unknowns, its *pivot*. In the new unknowns y, a
+function is w = B y, with C B y = y[pivots]. B is the identity but for the pivots' rows, which form
+the matrix Z. Like C, it has shape (constraints, n) on a glob of n unknowns.
 """
 
 from .._core.arrays import Floats
@@ -14,7 +15,12 @@ from .._linalg.vectors import axpy, combine_rows, copy, dot, fill
 
 @routine
 def find_basis(z: Floats, diagonal: Pointer, is_pivot: Pointer, pivots: Pointer) -> None:
-    """Turn C into Z by Gauss–Jordan elimination. Soft unknowns are preferred as pivots."""
+    """Turn the constraints C in `z` into Z, in place, by Gauss–Jordan elimination.
+
+    A row's pivot is the unknown j with the largest c_j² / diagonal[j], which prefers soft unknowns.
+    The pivots' positions in the glob are listed in `pivots`, and flagged in `is_pivot`, which must
+    start as zeros.
+    """
     count, n = z.shape
     for r in range(count):
         row, p, best = at(z, r, 0), 0, -1.0
@@ -33,9 +39,10 @@ def find_basis(z: Floats, diagonal: Pointer, is_pivot: Pointer, pivots: Pointer)
 
 @routine
 def change_basis(a: Floats, first: int, stored: Floats, pivots: Pointer, spare: Pointer) -> None:
-    """`a = Bᵀ a B` in the upper triangle, for the glob whose unknowns start at `first`.
+    """Form `a = Bᵀ a B` in the upper triangle, for the glob whose unknowns start at `first`.
 
-    The glob's own block must have both triangles.
+    `stored` is Z, and `pivots` count from `first`. The glob's own diagonal block of `a` must have
+    both triangles.
     """
     (count, n), size = stored.shape, len(a)
     z, spare = take(spare, count, n)
@@ -57,7 +64,7 @@ def change_basis(a: Floats, first: int, stored: Floats, pivots: Pointer, spare: 
 def times_transposed(
     z: Pointer, count: int, n: int, pivots: Pointer, x: Pointer, first: int, work: Pointer
 ) -> None:
-    """`x = Bᵀ x` on a glob. Here and below, pivots count from the start of `x`."""
+    """Form `x = Bᵀ x` on the glob that starts at `x[first]`. `pivots` count from `x[0]`."""
     for r in range(count):
         work[r], x[pivots[r]] = x[pivots[r]], 0.0
     combine_rows(count, n, work, z, after(x, first))
@@ -67,7 +74,7 @@ def times_transposed(
 def times(
     z: Pointer, count: int, n: int, pivots: Pointer, x: Pointer, first: int, work: Pointer
 ) -> None:
-    """`x = B x` on a glob."""
+    """Form `x = B x` on the glob that starts at `x[first]`. `pivots` count from `x[0]`."""
     for r in range(count):
         work[r] = dot(n, after(z, r * n), after(x, first))
     for r in range(count):

@@ -1,6 +1,7 @@
-"""The coarse unknowns of each glob: corners, then averages, then what its eigenproblem asks for.
+"""The coarse unknowns of each glob: corner values, averages, and adaptive constraints.
 
-This is the loop over edges in the paper's set-up algorithm. It also yields the glob's weights.
+This is the loop over edges in the set-up algorithm (Sousedík and Mandel, Section 5). It also yields
+each glob's scaling weights, which come from the same matrices.
 """
 
 from typing import NamedTuple
@@ -32,6 +33,8 @@ from .settings import Settings
 
 
 class _Rules(NamedTuple):
+    """The options and the data by which `_choose` picks constraints."""
+
     limits: Limits
     is_deluxe: bool
     is_owned: Flags
@@ -42,21 +45,26 @@ class _Rules(NamedTuple):
 
 
 class _Choice(NamedTuple):
+    """The arrays that `_choose` fills. The first three are those of `Constraints`."""
+
     counts: Ints
     indicators: Floats
     eigenvalues: Floats
     rows: Floats
-    """Those of the globs in hand, one after the other."""
+    """The constraint matrices of the globs in hand, one after the other."""
 
 
 class Constraints:
-    """A glob's owner decides for all its neighbours, so rounding cannot make ranks disagree.
+    """The constraints that define the coarse unknowns of one level, glob by glob.
+
+    A glob's owner decides for all its neighbours, so rounding cannot make ranks disagree.
 
     Attributes:
-        counts: The coarse unknowns of each glob.
-        rows: The matrix whose product with its unknowns gives them, unless all its unknowns are.
-        indicators: The largest eigenvalue that is left, on the owner.
-        eigenvalues: The largest before adaptation, descending, on the owner.
+        counts: The number of coarse unknowns on each glob.
+        rows: Each glob's matrix C, of shape (count, size), whose product with the glob's unknowns
+            gives its coarse unknowns. It is empty if all the glob's unknowns are coarse.
+        indicators: Each glob's largest eigenvalue after adaptation, on its owner.
+        eigenvalues: Each glob's largest eigenvalues before adaptation, descending, on its owner.
     """
 
     def __init__(self, interface: Interface, components: np.ndarray, settings: Settings) -> None:
@@ -73,6 +81,7 @@ class Constraints:
     def choose(
         self, globs: Ints, records: Records, weights: Weights, threshold: float, work: Floats
     ) -> None:
+        """Choose the weights and the constraints of some globs, whose records must be complete."""
         interface, settings, sizes = self._interface, self._settings, self._interface.sizes
         # No eigenvalue is below 1, so τ = 1 makes every unknown a coarse one, rounding or not.
         limits = Limits(threshold if threshold > 1 else 0.0, settings.adaptive_nmax)
@@ -90,13 +99,13 @@ class Constraints:
         self.rows.put(globs, self._row_sizes(globs), rows)
 
     def room(self, records: Records) -> int:
-        """The size of a workspace."""
+        """The size of the workspace that `choose` needs."""
         jumps = self._interface.sizes * self._interface.neighbour_counts
         orders = np.maximum(jumps, records.closure_sizes) * records.is_wanted
         return room_for(10, orders.max(initial=0))
 
     def share(self, globs: Ints) -> None:
-        """Tell the other ranks what their owners chose for some globs. Collective."""
+        """Send the constraints of some globs from their owners to the other ranks. Collective."""
         interface, (counts, sizes) = self._interface, np.zeros((2, len(self.counts)), np.int64)
         counts[globs] = self.counts[globs]
         self.counts[globs] = interface.sum_by_glob(counts)[globs]
@@ -107,7 +116,7 @@ class Constraints:
 
     @property
     def added(self) -> Ints:
-        """How many of each glob's come from eigenvectors."""
+        """The number of each glob's constraints that come from eigenvectors."""
         return (self.counts - self._averaged.sizes) * ~self._interface.layout.is_corner
 
     def components(self) -> np.ndarray:
@@ -128,6 +137,7 @@ class Constraints:
 def _averaged_components(
     interface: Interface, components: np.ndarray, settings: Settings
 ) -> Ragged:
+    """List, for each glob, the displacement components whose averages are initial constraints."""
     is_averaged = np.where(interface.is_face, settings.use_faces, settings.use_edges)
     glob_of = rows_of(interface.layout.glob_offsets)
     counts = (is_averaged & ~interface.layout.is_corner)[glob_of] & (components >= 0)
@@ -139,7 +149,10 @@ def _averaged_components(
 
 @inline
 def _write_averages(rules: _Rules, glob: int, start: int, rows: Floats) -> int:
-    """Write a glob's first rows, and count them. Its unknowns begin at `start`."""
+    """Write a glob's averages as its first constraint rows, and return their number.
+
+    The glob's unknowns begin at `start` in an interface vector.
+    """
     first = rules.averaged.offsets[glob]
     count = rules.averaged.offsets[glob + 1] - rules.averaged.offsets[glob]
     for k in range(count):
@@ -162,7 +175,10 @@ def _choose(
     choice: _Choice,
     work: Floats,
 ) -> None:
-    """A glob of another rank's gets its weights, and a count of 0."""
+    """Store each glob's weights, and adapt its constraints if this rank owns it.
+
+    A glob that another rank owns gets a count of 0, so that the ranks' counts can be added up.
+    """
     end = 0
     for number in globs:
         glob = Glob(number, glob_size(layout, number), neighbour_count(layout, number))

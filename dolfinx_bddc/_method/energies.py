@@ -1,12 +1,16 @@
-"""The two energies that each side brings to its glob's eigenproblem.
+"""The two matrices that each side brings to its glob's eigenproblem.
 
-With S a subdomain's Schur complement, G a glob and V its *primal_vertices*, the corners that all its
-neighbours share, and R the rest of the subdomain's interface:
+Let S be a subdomain's Schur complement, G one of its globs, and V the glob's *primal vertices*: the
+corners that all its neighbours share. With X = G ∪ V, and R the rest of the subdomain's interface:
 
-    clamped:  S_GG                          the energy of a function on G that is 0 elsewhere
-    free:     T = S_XX − S_XR S_RR⁻¹ S_RX   the least energy of one with given values on X = G ∪ V
+    S_GG                           the Schur complement's block on the glob
+    T = S_XX − S_XR S_RR⁻¹ S_RX    its Schur complement onto the glob and the primal vertices
 
-A side's *record* holds the diagonal of its matrix on G, then S_GG, then T, both packed.
+S_GG gives the energy of a function that is 0 on the interface outside G. T gives the least energy
+of a function with given values on X, which is called the glob's *closure*. G comes first in T.
+
+A side's *record* holds the diagonal of the subdomain's matrix on G, then S_GG, then T, both as
+packed upper triangles. Records are all that a glob's eigenproblem needs of its neighbours.
 """
 
 from typing import NamedTuple
@@ -27,27 +31,31 @@ from .._linalg.vectors import copy
 from .interiors import SchurComplements
 
 _ABSENT, _ELIMINATED, _TARGET, _PRIMAL_VERTEX = range(4)
+"""A glob's role in one step of `_record`, which also orders the unknowns of that step."""
 
 
 class Records(NamedTuple):
+    """The records of all sides, stored glob by glob."""
+
     is_wanted: Flags
-    """The globs that have them."""
+    """Whether each glob has records."""
     primal_vertices: Ragged
     closure_sizes: Ints
-    """The order of T."""
+    """The order of each glob's T."""
     starts: Ints
-    """Where the records of each glob's sides lie, one after the other."""
+    """Where each glob's records start in `values`. Its sides follow one another."""
     values: Floats
 
 
 def closure_sizes(interface: Interface) -> Ints:
+    """The number of unknowns on each glob and its primal vertices together."""
     return interface.sizes + row_sums(
         interface.primal_vertices.offsets, interface.sizes[interface.primal_vertices.entries]
     )
 
 
 def record_sizes(interface: Interface) -> Ints:
-    """Of all sides of each glob together."""
+    """The number of entries in each glob's records, over all its sides."""
     sizes = interface.sizes
     return (
         sizes + triangle(sizes) + triangle(closure_sizes(interface))
@@ -55,6 +63,8 @@ def record_sizes(interface: Interface) -> Ints:
 
 
 class Record(NamedTuple):
+    """One side's record: the diagonal on the glob, S_GG, and T."""
+
     diagonal: Pointer
     schur_block: Upper
     condensed: Upper
@@ -62,7 +72,7 @@ class Record(NamedTuple):
 
 @inline
 def record_of(records: Records, glob: int, n: int, neighbour: int) -> Record:
-    """That of a glob's side. The glob has `n` unknowns."""
+    """Locate the record of a glob's side. The glob has `n` unknowns, and sides count from 0."""
     closure_size = records.closure_sizes[glob]
     start = at(
         records.values,
@@ -74,20 +84,26 @@ def record_of(records: Records, glob: int, n: int, neighbour: int) -> Record:
 
 
 class _Scratch(NamedTuple):
-    """The *slots* are a subdomain's sides, numbered from 0."""
+    """One thread's scratch for `_record`. The *slots* are a subdomain's sides, numbered from 0."""
 
     slot_of: Indices
-    """By glob."""
+    """The slot of each glob of the subdomain in hand."""
     slots: Ints
-    """Rows: sizes, roles, the targets, places at each depth or -1, and globs."""
+    """A table with a column for each slot.
+
+    Row 0 has the sizes, row 1 the roles, row 2 the list of targets, and the last row the globs. Row
+    3 + d has where each slot starts in the matrix of depth d, or -1 if it is not in it.
+    """
     stack: Ints
-    """For each depth: its first and last target, its order, and where its matrix lies."""
+    """A row for each depth: its targets' start and stop, and its matrix's order and position."""
     listed: Ints
+    """The index that `_arrange` makes, followed by room for `select`."""
     matrices: Floats
+    """A workspace for the matrix being eliminated, followed by each depth's packed matrix."""
 
 
 def _limits(interface: Interface) -> tuple[int, int, int]:
-    """The most unknowns and sides of a subdomain, and the most halvings of those."""
+    """Bound a subdomain's interface unknowns, its sides, and the depth of `_record`'s halving."""
     slots = int(interface.globs.sizes.max(initial=0))
     return (
         int(np.diff(interface.layout.torn_offsets).max(initial=0)),
@@ -97,12 +113,13 @@ def _limits(interface: Interface) -> tuple[int, int, int]:
 
 
 def room_for_energies(interface: Interface) -> int:
+    """The size of the workspace that `Energies.record` needs."""
     order, slots, depth = _limits(interface)
     return room_for(2 + min(depth, slots) // 2, order)
 
 
 class Energies:
-    """One set-up's records."""
+    """The records of one set-up, and the means to fill them and exchange them between ranks."""
 
     def __init__(self, interface: Interface, records: Records, workspaces: list[Floats]) -> None:
         self._interface, self.records = interface, records
@@ -121,7 +138,11 @@ class Energies:
     def record(
         self, schur: SchurComplements, for_blocks: SchurComplements, subdomains: Ints, thread: int
     ) -> bool:
-        """Return whether one of them, left free, has negative energy. `for_blocks` gives S_GG."""
+        """Fill the records of some subdomains' sides: T from `schur`, and S_GG from `for_blocks`.
+
+        Return whether one of these subdomains, without any constraint, has a mode of negative
+        energy beyond rounding. Raise `BreakdownError` if no shift makes its matrix definite.
+        """
         layout, scratch = self._interface.layout, self._scratch[thread]
         shift = _record(layout, schur, for_blocks, self.records, subdomains, scratch)
         if shift == np.inf:
@@ -129,7 +150,7 @@ class Energies:
         return shift > tuning.INDEFINITE_SHIFT
 
     def share(self, globs: Ints) -> None:
-        """Get the records of other ranks' sides of some globs. Collective."""
+        """Fetch the records of those sides of some globs that lie on other ranks. Collective."""
         interface, sizes = self._interface, np.zeros_like(self.records.starts)
         sizes[globs] = record_sizes(interface)[globs]
         layout, each = interface.layout, sizes // interface.neighbour_counts
@@ -142,7 +163,10 @@ class Energies:
 
 @inline
 def _halve(sizes: Pointer, targets: Pointer, first: int, last: int) -> int:
-    """Where to cut a run of targets, so that the halves have about as many unknowns."""
+    """Find where to cut a run of targets so that both parts have about as many unknowns.
+
+    Each part gets at least a quarter of the targets, which bounds the depth.
+    """
     least = (last - first + 3) // 4
     surplus = 0
     for t in range(first, last):
@@ -162,10 +186,14 @@ def _arrange(
     depth: int,
     scratch: _Scratch,
 ) -> int:
-    """List the unknowns of a depth: those to eliminate, a span of targets, and their primal_vertices.
+    """Order the unknowns of the matrix at `depth` for the step that keeps a span of targets.
+
+    `scratch.listed` receives the unknowns to eliminate, then those of the targets, then those of
+    the targets' primal vertices. The slots' positions at the next depth are noted as well. `globs`
+    has the glob of each of the `count` slots.
 
     Returns:
-        How many are to be eliminated.
+        The number of unknowns to eliminate.
     """
     sizes = at(scratch.slots, 0, 0)
     roles = at(scratch.slots, 1, 0)
@@ -201,7 +229,10 @@ def _condense(
     index: Pointer,
     spare: Pointer,
 ) -> tuple[Floats, bool]:
-    """The Schur complement of `(source + shift diagonal)[index][:, index]`, and if it is sound."""
+    """Eliminate the first `pivots` unknowns of `(source + shift diagonal)[index][:, index]`.
+
+    Return the Schur complement, which lies in `spare`, and whether all pivots were positive.
+    """
     a = take(spare, order, order)[0]
     select(source, index, a, after(index, order))
     for i in range(order if shift else 0):
@@ -219,16 +250,26 @@ def _record(
     subdomains: Ints,
     scratch: _Scratch,
 ) -> float:
-    """Return the largest shift, or inf if none would do.
+    """Fill the records of all wanted sides of some subdomains.
 
-    The globs that want records are the *targets*. Their list is halved again and again, and each
-    half eliminates the other once, so that all their T together cost about as much as two.
+    A subdomain's globs that want records are its *targets*. Finding each one's T from S would cost
+    a whole elimination for each. Instead the list of targets is halved recursively. Each part gets
+    the Schur complement of its parent's matrix onto its own globs and their primal vertices, so a
+    part with one target has that target's T. All the T together then cost about as much as two. The
+    recursion is a depth-first loop over `scratch.stack`, in which `t` is the next target.
+
+    S is singular for a floating subdomain, so it is shifted by a multiple of the subdomain's
+    diagonal: the first of `tuning.ENERGY_SHIFTS` that makes it positive definite.
+
+    Returns:
+        The largest shift that any of the subdomains needed, or inf if none would do for one.
     """
     sizes = at(scratch.slots, 0, 0)
     targets = at(scratch.slots, 2, 0)
     starts = at(scratch.slots, 3, 0)
     stack, globs, largest = scratch.stack, at(scratch.slots, len(scratch.slots) - 1, 0), 0.0
     for s in subdomains:
+        # Number the subdomain's sides, and list the targets among them.
         sides, size, count = sides_of(layout, s), 0, 0
         for slot, side in enumerate(sides):
             glob = globs[slot] = layout.glob_of[side]
@@ -238,6 +279,7 @@ def _record(
         whole = packed(at(schur.values, schur.starts[s]), size)
         diagonal = at(schur.diagonals, layout.torn_offsets[s])
         saved = take(at(scratch.matrices, 0), size, size)[1]
+        # Depth 0 is S itself, with all targets. Its position makes depth 1 start at `saved`.
         stack[0, 0], stack[0, 1], stack[0, 2], stack[0, 3] = 0, count, size, -packed_size(size)
         attempt = t = depth = 0
         while t < count:
@@ -250,8 +292,10 @@ def _record(
                 tuning.ENERGY_SHIFTS[attempt],
             )
             if t >= last:
+                # This part's targets are done, so go back to its parent.
                 depth -= 1
             elif depth and last - first == 1:
+                # One target is left, so the matrix at this depth is its T.
                 slot = targets[t]
                 record = record_of(
                     records,
@@ -271,6 +315,7 @@ def _record(
                 assign(order, source, record.condensed)
                 t, largest = t + 1, max(largest, shift)
             else:
+                # Condense onto the part that holds target t. Deeper matrices inherit the shift.
                 middle = _halve(sizes, targets, first, last)
                 first, last = (first, middle) if t < middle else (middle, last)
                 pivots = _arrange(
@@ -291,7 +336,8 @@ def _record(
                 stack[depth, 2] = len(rest)
                 stack[depth, 3] = place
                 assign(len(rest), upper(rest), packed(after(saved, place), len(rest)))
-                # The first branch goes on to the end, to see that the whole matrix is definite.
+                # The first target's T is factored too. That completes a Cholesky factorisation, and
+                # shows whether all of S is definite. If not, start over with the next shift.
                 if not (is_definite and (last > 1 or eliminate(rest, len(rest)))):
                     attempt, t, depth = attempt + 1, 0, 0
                     if attempt == len(tuning.ENERGY_SHIFTS):

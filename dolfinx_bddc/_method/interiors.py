@@ -1,9 +1,10 @@
-"""The subdomains' interiors I: eliminated, which leaves Schur complements S on the interface Γ.
+"""Elimination of the subdomains' interiors I, which leaves Schur complements on the interface Γ.
 
     S = A_ΓΓ − A_ΓI A_II⁻¹ A_IΓ
 
-`condense` is the interior pre-correction of the paper's Algorithm 1 with its updated residual, and
-`extend` is the post-correction with the sum of the corrections.
+In the multilevel algorithm (Sousedík and Mandel, Section 2.1), `condense` is the interior
+pre-correction with its updated residual, and `extend` is the interior post-correction with the sum
+of the corrections.
 """
 
 from typing import NamedTuple
@@ -28,24 +29,32 @@ _NOTHING, _NO_SIGNS = np.empty(0), np.empty(0, np.float32)
 
 
 class SchurComplements(NamedTuple):
+    """The subdomains' Schur complements S, or one half of each if the matrix is nonsymmetric."""
+
     starts: Ints
+    """Where each subdomain's matrix starts in `values`."""
     values: Floats
-    """Packed. Only the subdomains that a set-up is working on have one."""
+    """Packed upper triangles. Only the subdomains that a set-up is working on have one."""
     diagonals: Floats
     """A torn vector: the diagonal of each subdomain's A_ΓΓ, made positive."""
 
 
 class _Stored(NamedTuple):
-    """Of one half of the matrix."""
+    """The interiors' factors and their coupling to the interface, for one half of the matrix."""
 
     factor: Blocks
     spans: np.ndarray
+    """Where each front's entries of A_IΓ start and stop, as in `Coupling`."""
     couplings: Arena
-    """Their places and their values."""
+    """Each subdomain's entries of A_IΓ, in two layers: their places and their values."""
 
 
 class Interiors:
-    """With an assembled matrix the factor is exact, unless nudged. Without, it may be rounded."""
+    """The factors of all interiors of a level, and solves with them.
+
+    On a level with an assembled matrix the factors are stored in double precision, and are exact
+    but for static pivoting. On other levels they may be rounded to single precision.
+    """
 
     def __init__(self, topology: Topology, threads: Threads, factor_format: FactorFormat) -> None:
         self.topology, self.threads, plan = topology, threads, topology.plan
@@ -68,20 +77,27 @@ class Interiors:
         self._scratch = threads.scratch(lambda: workspace(sweeps.scratch_size(plan)))
 
     def condense(self, r: Floats, mode: SolveMode) -> Floats:
-        """r_Γ − A_ΓI A_II⁻¹ r_I. The ranks' `r` add up, and may stop short of the ghosts."""
+        """Reduce a residual by dof to the interface vector r_Γ − A_ΓI A_II⁻¹ r_I. Collective.
+
+        The ranks' vectors `r` add up to the residual, and may stop short of the ghosts.
+        """
         interface = self.topology.interface
         forces = np.empty(len(interface.torn))
         self._solve(sweeps.Vectors(load=r, forces=forces), mode)
         return interface.assemble(forces, interface.restrict(r))
 
     def extend(self, on_interface: Floats, r: Floats | None, u: Floats, mode: SolveMode) -> None:
-        """Set u_Γ, and u_I = A_II⁻¹ (r_I − A_IΓ u_Γ). Clamped entries are left alone."""
+        """Set u_Γ in `u`, and solve for the interiors: u_I = A_II⁻¹ (r_I − A_IΓ u_Γ).
+
+        An `r` of None counts as 0. The entries of Dirichlet dofs are left alone.
+        """
         interface = self.topology.interface
         given = on_interface.take(interface.torn)
         self._solve(sweeps.Vectors(_NOTHING if r is None else r, given, u), mode)
         interface.insert(on_interface, u)
 
     def forget(self, subdomains: Flags) -> None:
+        """Release the couplings of the subdomains that are about to be factored again."""
         for half in self.halves:
             half.couplings.forget(subdomains)
 
@@ -116,7 +132,11 @@ class Elimination:
         pools: list[Floats],
         workspaces: list[Floats],
     ) -> None:
-        """Each half has a pool for its Schur complements, and an equal share of each workspace."""
+        """Prepare to fill `interiors`, with a signed elimination if `inverse_magnitudes` is given.
+
+        Each half of the matrix has a pool, in which the Schur complements lie at `starts`, and an
+        equal share of each thread's workspace.
+        """
         topology, self._interiors, self._stiffness = interiors.topology, interiors, stiffness
         plan, interface, is_free = topology.plan, topology.interface, topology.elements.is_free
         matrices, room = stiffness.matrices[0], multifrontal.room_for_fronts(plan)
@@ -135,6 +155,8 @@ class Elimination:
             10 * len(plan.rim_places),
             workspaces,
         )
+        # Find, for each subdomain, the first entry of the element matrices that it or a later one
+        # reads. The remainder turns -1, which marks no matrix, into the end of the array.
         starts_of_rim = matrices.starts[plan.rim.entries]
         lowest = np.append(starts_of_rim, -1) % (len(matrices.values) + 1)
         self._needed_from = np.minimum.accumulate(lowest[::-1])[::-1][plan.rim.offsets]
@@ -151,6 +173,7 @@ class Elimination:
         self.schur = tuple(SchurComplements(starts, pool, diagonals) for pool in pools)
 
     def eliminate(self, subdomains: Ints, thread: int) -> None:
+        """Factor the interiors of some subdomains, and put their Schur complements in the pools."""
         scratch, *stacks = self._scratch[thread]
         halves = tuple(self._half(h, subdomains, stacks[h]) for h in range(len(self.schur)))
         outcome = multifrontal.eliminate_groups(
@@ -171,11 +194,12 @@ class Elimination:
             stored.couplings.put(subdomains, np.diff(half.coupling_offsets), places, values)
 
     def discard_cells(self, start: int, stop: int) -> None:
-        """Those of a range of subdomains, if no later one needs them."""
+        """Free the element matrices of a range of subdomains, if no later subdomain needs them."""
         for matrices in self._stiffness.matrices * self._interiors.topology.has_rows:
             discard(matrices.values[self._needed_from[start] : self._needed_from[stop]])
 
     def _half(self, number: int, part: Ints, stack: Floats) -> Half:
+        """Gather what the kernel needs for one half of the matrix and some subdomains."""
         interiors, stiffness = self._interiors, self._stiffness
         stored, offsets = interiors.halves[number], interiors.topology.plan.factor_offsets
         stored.factor.claim(offsets[part[0]], (offsets[part + 1] - offsets[part]).sum())
@@ -192,7 +216,10 @@ class Elimination:
 
 
 def _split_springs(topology: Topology, stiffness: Stiffness) -> tuple[Floats, Floats]:
-    """Those in the interiors, by dof or none at all, and those on the interface."""
+    """Split the additions to the diagonal between the interiors and the interface. Collective.
+
+    The first result is by dof, or empty if no interior has any. The second is an interface vector.
+    """
     interface, size = topology.interface, len(topology.elements.is_free)
     dofs, springs, count = stiffness.spring_dofs, stiffness.springs, len(interface.dofs)
     places = np.full(size, count, np.int32)
@@ -204,12 +231,16 @@ def _split_springs(topology: Topology, stiffness: Stiffness) -> tuple[Floats, Fl
 
 
 def _share(topology: Topology, springs: Floats, diagonals: Floats) -> tuple[Floats, Floats]:
-    """Each side's part of the interface's springs, and its diagonal, made positive."""
+    """Divide the interface's springs among the sides, in proportion to their diagonals.
+
+    Return two torn vectors: each side's part, and its diagonal, made positive. Collective.
+    """
     interface, own = topology.interface, np.abs(diagonals)
     whole = interface.assemble(own)
     added = own / np.maximum(whole, 1e-300)[interface.torn] * springs[interface.torn]
     added += (springs * (whole == 0) / interface.assemble(np.ones(len(own))))[interface.torn]
-    # A side whose stiffness is zero, or mere rounding, is measured by its neighbours'. Its motion
-    # then counts as free, like that of any mechanism, and gets a constraint.
+    # A side whose stiffness is zero, or mere rounding, is measured by its neighbours'. Such an
+    # unknown then looks like a null vector of the side, as any mechanism does, and gets a
+    # constraint.
     own, whole = np.maximum(own, own + added), (whole + np.abs(springs))[interface.torn]
     return added, np.where(own < tuning.NEGLIGIBLE_STIFFNESS * whole, whole, own)

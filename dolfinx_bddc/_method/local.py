@@ -1,13 +1,16 @@
 """The subdomains' local problems with their coarse unknowns Π fixed, and the coarse basis.
 
-After a change of basis the coarse unknowns stand apart from the others, Δ, which are eliminated:
+After the change of basis B of `basis.py`, the coarse (primal) unknowns stand apart from the dual
+ones, Δ. A partial Cholesky factorisation of the Schur complement S eliminates the latter:
 
     Bᵀ S B = [U_Δ U_Π]ᵀ [U_Δ U_Π] + [0 0; 0 S_c]
 
-S_c is the subdomain's coarse matrix, and Φ = B [−U_Δ⁻¹ U_Π; I] its coarse basis. So one sweep down
-the factor gives the coarse residual Φᵀ r, and one sweep back gives the substructure correction plus
-Φ u_c: both steps of the paper's Algorithm 1, with no Φ stored. Any other matrix than
-a definite one has [V_Δ V_Π]ᵀ Σ on the left, and V gives the coarse basis of the test functions.
+S_c is the subdomain's coarse matrix, and Φ = B [−U_Δ⁻¹ U_Π; I] is its coarse basis. So a forward
+substitution gives the coarse residual Φᵀ r, and a back substitution gives the substructure
+correction plus Φ u_c. These are both steps of Sousedík and Mandel, Section 2.1, with no Φ stored.
+
+A matrix that is not SPD has [V_Δ V_Π]ᵀ Σ as its left factor (see `_linalg/signed.py`), and V gives
+the coarse basis of the test functions.
 """
 
 from collections.abc import Callable
@@ -47,29 +50,38 @@ from .interiors import SchurComplements
 
 
 class _Factors(NamedTuple):
+    """The layout of the local factors, and the changes of basis, as the kernels take them."""
+
     counts: Ints
-    """The coarse unknowns of each glob."""
+    """The number of coarse unknowns on each glob."""
     duals: Ints
-    """The others, of each subdomain."""
+    """The number of dual unknowns of each subdomain."""
     order: Indices
-    """A torn vector: the subdomain's unknown at each place of its factor."""
+    """A torn vector: the subdomain's unknown at each place of its factor, with the duals first."""
     starts: Ints
+    """Where each subdomain's factor starts in the blocks."""
     basis_starts: Ints
+    """Where each subdomain's matrices start in `bases`."""
     bases: Floats
-    """For each side in turn that has some of both kinds of unknown, Z."""
+    """The matrix Z of each side in turn that has both coarse and dual unknowns."""
 
 
 class _Half(NamedTuple):
+    """One half of the matrix in `_factor`: its Schur complements, factors and coarse matrices."""
+
     schur: SchurComplements
     blocks: Blocks
     coarse: ElementMatrices
 
 
 class LocalProblems:
-    """A *coarse vector* lists each subdomain's coarse unknowns in turn, as its coarse matrix does.
+    """The factored local problems of a level's subdomains, and their coarse matrices.
+
+    A *coarse vector* lists each subdomain's coarse unknowns in turn, in its coarse matrix's order.
 
     Attributes:
-        is_singular: A torn vector: where a local problem turned out to be singular.
+        signs: A torn vector in the factors' order: the pivots' signs Σ. It is empty for Cholesky.
+        is_singular: A torn vector: the unknowns at which a local problem turned out singular.
     """
 
     def __init__(
@@ -94,11 +106,12 @@ class LocalProblems:
         self._scratch = threads.scratch(lambda: workspace(self._sizes.max(initial=0) + 2 * PADDING))
 
     def forget(self, subdomains: Flags) -> None:
+        """Release the storage of the subdomains that are about to be factored again."""
         for arena in self._arenas:
             arena.forget(subdomains)
 
     def room(self) -> int:
-        """The size of a workspace."""
+        """The size of the workspace that `factor` needs."""
         return room_for(2 + 2 * len(self._blocks.layers), self._sizes.max(initial=0))
 
     def factor(
@@ -108,7 +121,10 @@ class LocalProblems:
         inverse_magnitudes: Floats | None,
         work: Floats,
     ) -> None:
-        """`weights` is a torn vector, for a signed elimination."""
+        """Factor the local problems of some subdomains, whose globs all have their constraints.
+
+        `inverse_magnitudes` is a torn vector, as in `Signing`, or None for Cholesky.
+        """
         constraints, (offsets, globs) = self._constraints, self._interface.globs.take(subdomains)
         sizes, coarse_sizes = self._sizes[subdomains], row_sums(offsets, constraints.counts[globs])
         self._duals[subdomains] = sizes - coarse_sizes
@@ -127,11 +143,11 @@ class LocalProblems:
         _factor(*given, self._factors(), halves, signing, self.is_singular, subdomains, work, flags)
 
     def coarse_matrices(self) -> tuple[ElementMatrices, ...]:
-        """The halves of S_c."""
+        """The subdomains' coarse matrices S_c, with one entry for each half of the matrix."""
         return tuple(ElementMatrices(self._coarse.starts, half) for half in self._coarse.layers)
 
     def begin_correction(self, torn: Floats, mode: SolveMode) -> Floats:
-        """Do half of the substructure correction in place, and return the coarse residual."""
+        """Forward-substitute a torn residual r in place, and return the coarse residual Φᵀ r."""
         coarse = np.empty((self._sizes - self._duals).sum())
         self._each_subdomain(_sweep_down, mode.lower, torn, coarse)
         if mode.has_signs and len(self.signs):
@@ -139,7 +155,10 @@ class LocalProblems:
         return coarse
 
     def finish_correction(self, torn: Floats, coarse: Floats, mode: SolveMode) -> None:
-        """Leave the sum of the substructure correction and the coarse one in `torn`."""
+        """Back-substitute what `begin_correction` left in `torn`, given the coarse solution u_c.
+
+        `torn` becomes the substructure correction plus the coarse correction Φ u_c.
+        """
         self._each_subdomain(_sweep_back, mode.upper, torn, coarse)
 
     @property
@@ -174,7 +193,12 @@ def _flag_singular(
     is_singular: Pointer,
     x: Pointer,
 ) -> None:
-    """Flag the unknowns of tiny pivots, and the one that moves most if a load moves any far."""
+    """Flag the unknowns at which a subdomain's local problem is singular.
+
+    These are the unknowns with a tiny or failed pivot. Pivots can miss a null vector, so the
+    problem is also solved for a pseudo-random load, and if that is amplified too much, the unknown
+    that moves most is flagged. `u` has the factor's rows, with reciprocals on its diagonal.
+    """
     duals, size = u.shape
     clear_padded(size, x)
     for i in range(duals):
@@ -195,6 +219,7 @@ def _flag_singular(
 
 @view
 def _half(stacked: Floats, h: int, size: int) -> Floats:
+    """Half number `h` of a matrix whose halves are stacked one above the other."""
     return block(stacked, h * size, 0, size, size)
 
 
@@ -211,16 +236,25 @@ def _factor(
     work: Floats,
     flags: np.ndarray,
 ) -> None:
+    """Factor Bᵀ S B on the dual unknowns of each subdomain, which leaves its coarse matrix S_c.
+
+    The formula is in the module's docstring. Each glob's constraints C lie in `rows`, from its
+    entry of `row_starts` on. The results go to `factors.order`, `factors.bases`, the blocks and
+    coarse matrices of `halves`, and `is_singular`. A breakdown is no error here: it is flagged, so
+    that the caller can add corners. `flags` is scratch, with a byte for each unknown.
+    """
     last, is_pivot = len(halves) - 1, at(flags, 0)
     for s in subdomains:
         start, duals = layout.torn_offsets[s], factors.duals[s]
         size, diagonal = layout.torn_offsets[s + 1] - start, at(halves[0].schur.diagonals, start)
         order, z = at(factors.order, start), at(factors.bases, factors.basis_starts[s])
+        # Unpack the halves of S, one above the other.
         a, spare = take(at(work, 0), len(halves) * size, size + PADDING - 1 & -PADDING)
         for h in range(len(halves)):
             schur = halves[h].schur
             assign(size, packed(at(schur.values, schur.starts[s]), size), upper(_half(a, h, size)))
 
+        # Change the basis glob by glob, and list the dual unknowns ahead of the coarse ones.
         first, dual, primal = 0, 0, duals
         for side in sides_of(layout, s):
             glob = layout.glob_of[side]
@@ -230,6 +264,7 @@ def _factor(
             if 0 < count < n:
                 copy(count * n, at(rows, row_starts[glob]), z)
                 basis.find_basis(matrix(z, count, n), after(diagonal, first), is_pivot, pivots)
+                # The glob's block needs its lower triangle, which is the other half's upper one.
                 for h in range(len(halves)):
                     own = block(a, h * size + first, first, n, n)
                     mirror(block(a, (last - h) * size + first, first, n, n), own)
@@ -243,6 +278,7 @@ def _factor(
                     order[dual], dual = first + j, dual + 1
             first, primal = first + n, primal + count
 
+        # Permute into that order, and eliminate the dual unknowns.
         u, spare = take(spare, len(halves) * size, size)
         for h in range(len(halves)):
             padded = block(a, h * size, 0, size, a.shape[1])
@@ -250,6 +286,7 @@ def _factor(
         if signing is None:
             eliminate(u, duals)
         else:
+            # The change of basis may have raised a diagonal entry above its unknown's magnitude.
             for i in range(size):
                 inverse = signing.inverse_magnitudes[start + order[i]]
                 spare[i] = inverse / max(1.0, abs(inverse * at(u, i, i)[0]))
@@ -264,8 +301,9 @@ def _factor(
                 signs,
             )
             for i in range(size):
-                is_singular[start + order[i]] = spare[i] == 0  # It was nudged.
+                is_singular[start + order[i]] = spare[i] == 0  # It took a static pivot.
                 signs[i] = signs[i] if i < duals else 1.0
+        # The trailing block is now S_c, and the rows above it are [U_Δ U_Π].
         for h in range(len(halves)):
             coarse, blocks = halves[h].coarse, halves[h].blocks
             target = packed(at(coarse.values, coarse.starts[s]), size - duals)
@@ -287,6 +325,7 @@ def _factor(
 def _change_basis(
     layout: Layout, factors: _Factors, s: int, x: Pointer, is_transposed: bool, work: Pointer
 ) -> None:
+    """Form `x = B x`, or `x = Bᵀ x`, over all globs of subdomain `s`."""
     z, first = at(factors.bases, factors.basis_starts[s]), 0
     pivots = at(factors.order, layout.torn_offsets[s] + factors.duals[s])
     for side in sides_of(layout, s):
@@ -317,7 +356,11 @@ def _sweep_down(
     starts: Ints,
     work: Floats,
 ) -> None:
-    """`torn = U⁻ᵀ Bᵀ torn`, whose coarse part goes to `coarse`."""
+    """Forward-substitute on each subdomain: y = U⁻ᵀ Bᵀ torn, with U = [U_Δ U_Π; 0 I].
+
+    The dual part of y replaces the start of the subdomain's entries in `torn`. The coarse part,
+    which is Φᵀ torn, goes to `coarse`, from the subdomain's entry of `starts` on.
+    """
     y = at(work, 0)
     for s in subdomains:
         start, duals = layout.torn_offsets[s], factors.duals[s]
@@ -344,9 +387,12 @@ def _sweep_back(
     starts: Ints,
     work: Floats,
 ) -> None:
-    """`torn = B U⁻¹ torn`, with the coarse solution as its coarse part."""
+    """Back-substitute on each subdomain: torn = B U⁻¹ y, with U = [U_Δ U_Π; 0 I].
+
+    The dual part of y is what `_sweep_down` left in `torn`, and its coarse part is in `coarse`.
+    """
     y = at(work, 0)
-    for k in range(len(subdomains) - 1, -1, -1):  # The last are still cached.
+    for k in range(len(subdomains) - 1, -1, -1):  # The last factors are still in the cache.
         s = subdomains[k]
         start, duals = layout.torn_offsets[s], factors.duals[s]
         size = layout.torn_offsets[s + 1] - start

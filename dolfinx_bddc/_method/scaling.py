@@ -1,9 +1,11 @@
-"""The paper's operator E, the weighted average over the sides of each glob, and its transpose.
+"""The averaging operator E of Sousedík and Mandel, Section 2, and its transpose.
+
+On each glob, E is the weighted average of the sides' values w_i:
 
     E w = Σ D_i w_i = w_0 + Σ_{i>0} D_i (w_i − w_0)
 
-The weights add up to the identity, so D_0 is not stored, and rounding the others keeps E a
-projection. A corner has none: its sides agree anyway.
+The weights add up to the identity, so D_0 is not stored, and E stays a projection when the others
+are rounded. A corner has no weights, since its sides agree anyway.
 """
 
 from collections.abc import Callable
@@ -23,12 +25,16 @@ from .._linalg.vectors import axpy, clear_padded, copy
 
 
 class Weights(NamedTuple):
+    """The scaling weights of all globs, each of which starts at its entry of `offsets`."""
+
     offsets: Ints
     blocks: Blocks
-    """[D_1 D_2 …] for each glob."""
+    """The matrix [D_1 D_2 …] of each glob, of shape (n, (neighbours − 1) n)."""
 
 
 class Scaling:
+    """One level's weights, and products with E and Eᵀ. The set-up fills `weights`."""
+
     def __init__(self, interface: Interface, threads: Threads, is_single: bool) -> None:
         self._interface, self._threads, sizes = interface, threads, interface.sizes
         offsets = offsets_of(
@@ -39,13 +45,13 @@ class Scaling:
         self._scratch = threads.scratch(lambda: workspace(room))
 
     def distribute(self, r: Floats) -> Floats:
-        """Eᵀ r: each side's share of an interface residual, as a torn vector."""
+        """Split an interface residual among the sides, and return Eᵀ r as a torn vector."""
         torn = np.empty(len(self._interface.torn))
         self._each_glob(_distribute, r, torn)
         return torn
 
     def average(self, torn: Floats) -> Floats:
-        """E w, as an interface vector."""
+        """Average a torn vector w over the sides, into the interface vector E w. Collective."""
         u = np.empty(len(self._interface.dofs))
         self._each_glob(_average, torn, u)
         return self._interface.sum(u)
@@ -64,7 +70,7 @@ class Scaling:
 def _distribute(
     layout: Layout, weights: Weights, globs: Ints, r: Floats, torn: Floats, work: Floats
 ) -> None:
-    """Fill the sides that are on this rank."""
+    """Write Eᵀ r to this rank's sides: D_iᵀ r to each side i > 0, and the remainder to side 0."""
     for glob in globs:
         n = glob_size(layout, glob)
         first = layout.side_offsets[glob]
@@ -86,7 +92,10 @@ def _distribute(
 def _average(
     layout: Layout, weights: Weights, globs: Ints, torn: Floats, u: Floats, work: Floats
 ) -> None:
-    """Sides on other ranks count as 0, so that the ranks' results add up."""
+    """Write this rank's part of E w to `u`.
+
+    Sides on other ranks count as 0, so that the ranks' results add up to the average.
+    """
     for glob in globs:
         n = glob_size(layout, glob)
         first = layout.side_offsets[glob]

@@ -1,4 +1,7 @@
-"""One set-up of a level, wave by wave: the body of the paper's set-up algorithm."""
+"""One set-up of one level: the body of the loop over levels in Sousedík and Mandel, Section 5.
+
+The work is done wave by wave, in the order that `waves.py` plans.
+"""
 
 import itertools
 from typing import NamedTuple
@@ -22,7 +25,7 @@ from .waves import Refactorisation, schedule
 
 
 class Parts(NamedTuple):
-    """What a set-up fills."""
+    """The lasting parts of a level, which a set-up fills."""
 
     interiors: Interiors
     weights: Weights
@@ -31,7 +34,10 @@ class Parts(NamedTuple):
 
 
 class SetUp:
-    """It holds all that lives no longer than one, such as the Schur complements. Collective."""
+    """One set-up of a level, with the storage that lives no longer, such as the Schur complements.
+
+    Make one, call `do_waves`, and then call `finish`. All three are collective.
+    """
 
     def __init__(
         self,
@@ -42,7 +48,10 @@ class SetUp:
         redone: Refactorisation,
         threshold: float,
     ) -> None:
-        """`signing` has the weights of a `Signing`, by dof, if the elimination is signed."""
+        """Plan the waves, and allocate the pools and the workspaces.
+
+        `signing` is `Signing.inverse_magnitudes`, by dof, or None for Cholesky.
+        """
         topology, interface = parts.interiors.topology, parts.interiors.topology.interface
         self._parts, self._team, self._threshold = parts, team, threshold
         self._interface, self._number = interface, topology.number
@@ -59,9 +68,8 @@ class SetUp:
                 parts.constraints.room(records),
                 parts.local.room(),
             )
-            self._workspaces = team.threads.scratch(
-                lambda: workspace(room)
-            )  # All steps share them.
+            # All steps of a wave share their thread's workspace.
+            self._workspaces = team.threads.scratch(lambda: workspace(room))
             self._energies = Energies(interface, records, self._workspaces)
         with team.turn("Interiors", self._number):
             self._elimination = Elimination(
@@ -74,13 +82,16 @@ class SetUp:
         self._is_indefinite = np.zeros(len(plan.waves), bool)
 
     def do_waves(self) -> bool:
-        """Return whether some subdomain, left free, has negative energy."""
+        """Do all the work that needs nothing from other ranks.
+
+        Return whether some subdomain on any rank has, without constraints, negative energy.
+        """
         with collectively(self._interface.comm):
             self._team.threads.take_turns(self._do_wave, len(self._plan.waves))
         return anywhere(self._interface.comm, self._is_indefinite.any())
 
     def finish(self) -> None:
-        """Do what has waited for other ranks, or for the last waves."""
+        """Choose and factor what has waited for other ranks, or for the last waves."""
         comm, threads = self._interface.comm, self._team.threads
         globs, subdomains = self._plan.last.chosen, self._plan.last.factored
         self._energies.share(globs)
@@ -99,6 +110,7 @@ class SetUp:
         self._parts.constraints.rows.forget(redone.globs)
 
     def _do_wave(self, turn: int, thread: int) -> None:
+        """Eliminate a wave's interiors, fill their records, and choose and factor what is ready."""
         wave, schur = self._plan.waves[turn], self._elimination.schur
         with self._team.turn("Interiors", self._number, thread):
             for pool, (start, stop) in itertools.product(self._pools, wave.spent):

@@ -1,11 +1,13 @@
-"""Semidefinite stand-ins for the Schur complements S, to choose weights and constraints from.
+"""SPD surrogates for Schur complements S that are indefinite or nonsymmetric.
 
-They have a block for each field f, and nothing between fields. With s the field's sign,
+Weights and constraints are chosen from the surrogates, while the solves use S itself. A surrogate
+is only semidefinite until `energies.py` shifts it. It has a block for each field f, and nothing
+between fields. With s the field's sign,
 
     s (S_ff + S_ffᵀ) / 2 = U_fᵀ Σ U_f,        N_f = U_fᵀ max(Σ, 0) U_f.
 
 So neither the sign nor the units of a field's equation matter, and a direction of negative energy
-counts as a free motion. N gives the free energies. The clamped ones come from
+becomes a null vector. N gives T, the Schur complement onto a glob. The block S_GG comes from
 
     N_f + c Σ_g S_fg (U_gᵀ U_g)⁻¹ S_gf,       over the other fields g,
 
@@ -32,10 +34,15 @@ from .interiors import SchurComplements
 
 
 class Surrogates:
+    """The maker of one set-up's surrogates, a wave of subdomains at a time."""
+
     def __init__(
         self, interface: Interface, inverse_magnitudes: Floats, globs: Flags, threshold: float
     ) -> None:
-        """`weights` is a torn vector, as in `Signing`. Only the neighbours of `globs` get matrices."""
+        """Prepare surrogates for the neighbours of `globs`. Other subdomains get no matrices.
+
+        `inverse_magnitudes` is a torn vector, as in `Signing`.
+        """
         self._interface, self._inverse_magnitudes = interface, inverse_magnitudes
         self._is_wanted = interface.subdomains_at(globs)
         self._orders = np.diff(interface.layout.torn_offsets)
@@ -44,9 +51,10 @@ class Surrogates:
     def of(
         self, schur: tuple[SchurComplements, ...], subdomains: Ints, work: Floats
     ) -> tuple[SchurComplements, ...]:
-        """Those for the free energies, and for the clamped ones.
+        """Make both surrogates of some subdomains: the one for T, then the one for S_GG.
 
-        This also completes the `diagonals`, which a field may lack before elimination.
+        This also completes the `diagonals` of `schur` in place, since a field such as a pressure
+        may have no diagonal before the interiors are eliminated.
         """
         offsets = offsets_of(triangle(self._orders[subdomains]) * self._is_wanted[subdomains])
         starts = np.empty(len(self._orders), np.int64)
@@ -73,6 +81,8 @@ class Surrogates:
 
 
 class _Given(NamedTuple):
+    """The inputs of `_find`. `one` and `other` are the halves of S, and `coupling` is c."""
+
     layout: Layout
     fields: np.ndarray
     inverse_magnitudes: Floats
@@ -82,7 +92,7 @@ class _Given(NamedTuple):
 
 
 class _Schur(NamedTuple):
-    """One subdomain's."""
+    """One subdomain's Schur complement: the upper triangles of S and Sᵀ, and its `diagonals`."""
 
     direct: Upper
     mirrored: Upper
@@ -93,7 +103,7 @@ class _Schur(NamedTuple):
 def _factor_block(
     s: _Schur, first: int, sign: float, u: Floats, n: Upper, signs: Pointer, spare: Pointer
 ) -> None:
-    """U and N, for the field that starts at `first`."""
+    """Write U_f to `u` and N_f to `n`, for the field f whose unknowns start at `first`."""
     size, diagonal = len(u), after(s.diagonal, first)
     plain, spare = take(spare, size, size)
     product, inverse_magnitudes = take(spare, size, size)
@@ -110,6 +120,7 @@ def _factor_block(
     )
     for i in range(size):
         is_changed |= signs[i] < 0
+    # With no negative or static pivot, N_f is the symmetric part that `n` already holds.
     if is_changed:
         write_out(u, plain)
         for i in range(size):
@@ -130,9 +141,11 @@ def _add_coupling(
     result: Upper,
     spare: Pointer,
 ) -> None:
-    """What the field from `start` on, whose factor is `u`, gives to the one from `first` on.
+    """Add `share` S_fg (U_gᵀ U_g)⁻¹ S_gf to field f's block of `result`.
 
-    Where the two couplings differ, each counts half, in the units of their product.
+    Field g starts at `start`, and `u` is U_g. Field f has `count` unknowns from `first` on. Where
+    S_gf and S_fgᵀ differ, each contributes half. Both are first scaled, row by row, to the
+    geometric mean of their sizes, so that the term has the units of their product.
     """
     across, spare = take(spare, len(u), count)
     down, spare = take(spare, len(u), count)
@@ -169,6 +182,7 @@ def _find(
     signs: np.ndarray,
     bounds: Ints,
 ) -> None:
+    """Complete the diagonals of some subdomains, and fill the surrogates that are wanted."""
     layout, one, other = given.layout, given.one, given.other
     for subdomain in subdomains:
         start = layout.torn_offsets[subdomain]
@@ -190,6 +204,7 @@ def _find(
         if for_condensing.starts[subdomain] < 0:
             continue
 
+        # Globs go field by field, so each field is one range of unknowns. Find the ranges.
         count, field, bounds[0] = 0, -1, 0
         for side in sides_of(layout, subdomain):
             glob = layout.glob_of[side]

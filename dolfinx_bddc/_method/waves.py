@@ -1,11 +1,16 @@
-"""The order of a level's set-up, which keeps few Schur complements alive at a time.
+"""The schedule of a level's set-up, which keeps few Schur complements in memory at a time.
 
-Subdomains are eliminated a *wave* at a time. A glob is chosen as soon as all its neighbours are, and a
-subdomain is factored as soon as all its globs are. Then its Schur complement is dead, and its place
-in a common pool is used again. Globs that other ranks share come last.
+The set-up has three steps. A subdomain's interior is *eliminated*, which gives its Schur complement
+and its records (see `energies.py`). A glob's weights and constraints are *chosen* once all its
+neighbours are eliminated. A subdomain's local problem is *factored* once all its globs are chosen.
+Its Schur complement is then dead, and its place in a common *pool* is used again.
 
-Each thread takes a whole wave. It counts on no other wave that may still be open, so threads hardly
-ever wait for each other.
+A *wave* is one batch of this pipeline: it eliminates a run of subdomains, and then chooses and
+factors whatever has become ready. Globs that other ranks share wait until after the waves.
+
+Each thread takes a whole wave. A wave starts when all waves that lie `Threads.window` or more
+before it are over. It depends on no wave nearer than that, which may still be *open*, so threads
+hardly ever wait for each other.
 """
 
 import itertools
@@ -21,41 +26,56 @@ from .._decomposition.interface import Interface
 
 
 class Refactorisation(NamedTuple):
-    """What a set-up makes anew."""
+    """The subdomains and globs that a set-up computes anew, which in a partial one are not all."""
 
     subdomains: Flags
-    """Their factors. These include all neighbours of the globs."""
+    """Whether each subdomain is factored. All neighbours of the flagged globs must be."""
     globs: Flags
-    """Their weights and constraints."""
+    """Whether each glob's weights and constraints are chosen."""
 
     @classmethod
     def of_all(cls, interface: Interface) -> "Refactorisation":
+        """A full set-up: every subdomain, and every edge or face that has unknowns."""
         has_choice = ~interface.layout.is_corner & (interface.sizes > 0)
         return cls(np.ones(interface.subdomain_count, bool), has_choice)
 
 
 class Wave(NamedTuple):
+    """One batch of a set-up's work, and the memory that can be freed when it starts."""
+
     eliminated: Ints
+    """The subdomains whose interiors are eliminated."""
     chosen: Ints
+    """The globs whose weights and constraints are chosen."""
     factored: Ints
+    """The subdomains whose local problems are factored."""
     spent: list[tuple[int, int]]
     """The spans of the pool that no wave uses from this one on."""
     settled: tuple[int, int]
-    """A range of subdomains that the waves which have just closed were to eliminate."""
+    """The range of subdomains that the wave one window earlier, which is now over, eliminated."""
 
 
 class Schedule(NamedTuple):
+    """The waves of a set-up, and the layout of its pool."""
+
     waves: list[Wave]
     last: Wave
-    """It eliminates nothing, and comes after the ranks have exchanged records."""
+    """The work left over. It eliminates nothing, and follows the ranks' exchange of records."""
     schur_starts: Ints
+    """Where each subdomain's Schur complement lies in the pool."""
     record_starts: Ints
+    """Where each glob's records lie in the pool."""
     pool_size: int
 
 
 def schedule(
     interface: Interface, redone: Refactorisation, record_sizes: Ints, threads: Threads
 ) -> Schedule:
+    """Assign each step of a set-up to a wave, and each matrix to a place in the pool.
+
+    Subdomains are eliminated in the order of their numbers. `record_sizes` has the number of
+    entries in each glob's records.
+    """
     subdomains, globs = np.flatnonzero(redone.subdomains), np.flatnonzero(redone.globs)
     schur_sizes, window = triangle(np.diff(interface.layout.torn_offsets)), threads.window
     in_wave = _wave_size(schur_sizes[subdomains], threads)
@@ -63,6 +83,8 @@ def schedule(
     eliminated = np.zeros(interface.subdomain_count, np.int64)
     eliminated[subdomains] = np.arange(len(subdomains)) // in_wave
 
+    # Find the wave that first writes each glob's records, the wave that chooses the glob, and the
+    # wave that factors each subdomain.
     is_redone = redone.globs[interface.globs.entries]
     neighbour, glob = interface.globs.rows[is_redone], interface.globs.entries[is_redone]
     opened = np.full(len(redone.globs), last)
@@ -71,6 +93,7 @@ def schedule(
     chosen = _first_safe(least, glob, eliminated[neighbour], window).clip(0, last)
     factored = _first_safe(eliminated, neighbour, chosen[glob], window).clip(0, last)
 
+    # A matrix lives until the wave that last reads it is sure to be over, which is a window later.
     starts, pool_size, spent = _pack(
         np.append(eliminated[subdomains], opened[globs]),
         np.append(factored[subdomains], chosen[globs]) + window,
@@ -89,14 +112,22 @@ def schedule(
 
 
 def _wave_size(schur_sizes: Ints, threads: Threads) -> int:
-    """Smaller, if each thread would get too few."""
+    """The number of subdomains in a wave: as many as stay in the cache.
+
+    Waves are made smaller if each thread would otherwise get too few of them.
+    """
     most = max(2, tuning.WAVE_ENTRIES * len(schur_sizes) // int(schur_sizes.sum() + 1))
     share = -(-len(schur_sizes) // (4 * threads.number - 3))
     return min(max(share, most // 8, 1), most)
 
 
 def _first_safe(least: Ints, items: NDArray, needed: Ints, window: int) -> Ints:
-    """The wave for each item: the latest that it needs, unless another of those is then open."""
+    """Find a wave for each item in which everything that the item needs is certain to be done.
+
+    Item `items[k]` needs the results of wave `needed[k]`, and each item needs its wave in `least`.
+    It joins the latest of those waves. If another of them may then still be open, it goes a whole
+    window later.
+    """
     latest = least.copy()
     np.maximum.at(latest, items, needed)
     items, needed = np.append(items, np.arange(len(least))), np.append(needed, least)
@@ -106,14 +137,19 @@ def _first_safe(least: Ints, items: NDArray, needed: Ints, window: int) -> Ints:
 
 
 def _by_wave(items: Ints, wave_of: Ints, count: int) -> list[Ints]:
+    """Split `items` into one array for each of `count` waves."""
     offsets, order = group(wave_of[items], count)
     return np.split(items[order], offsets[1:-1])
 
 
 def _pack(births: Ints, deaths: Ints, sizes: Ints, count: int) -> tuple[Ints, int, list]:
-    """Places in a pool for items that live from wave to wave, its size, and what is spent.
+    """Place items in a pool, so that no two overlap while both are alive.
 
-    Items with the same birth and death lie together, in the first gap that has room for them.
+    An item lives from the wave of its birth until just before that of its death, which is below
+    `count`. Items with the same birth and death lie together, in the first gap that has room.
+
+    Returns:
+        Where each item starts, the size of the pool, and each wave's `Wave.spent`.
     """
     lives, life_of = np.unique(births * count + deaths, return_inverse=True)
     offsets, order = group(life_of, len(lives))
@@ -137,7 +173,10 @@ def _pack(births: Ints, deaths: Ints, sizes: Ints, count: int) -> tuple[Ints, in
 
 
 def _spent(starts: Ints, stops: Ints, deaths: Ints, count: int) -> list[list[tuple[int, int]]]:
-    """In pieces of equal size. Giving them back makes room for the last factors."""
+    """List, for each wave, the pieces of the pool that are never used from that wave on.
+
+    The pieces are of equal size. Giving them back to the system makes room for the last factors.
+    """
     last_use = np.zeros(stops.max(initial=0) // tuning.POOL_PIECE + 1, np.int64)
     for life in np.argsort(deaths):
         last_use[starts[life] // tuning.POOL_PIECE : stops[life] // tuning.POOL_PIECE + 1] = deaths[
