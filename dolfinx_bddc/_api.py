@@ -9,10 +9,10 @@ from petsc4py import PETSc
 
 from ._core.errors import BDDCError
 from ._core.ranks import collectively, private_comm
+from ._discovery.search import Attachment
 from ._fem import forms
 from ._petsc.context import ATTACHMENT, BDDC, BOUNDED_DRIVER
 from ._petsc.driver import Driver
-from ._petsc.search import Attachment
 from ._report import pictures
 from ._report.summary import Report, summarise
 
@@ -38,6 +38,7 @@ def _pc_of(solver: Solver) -> PETSc.PC:
 
 
 def driver_of(solver: Solver) -> Driver:
+    """Find the driver of a solver that has BDDC and is set up."""
     pc = _pc_of(solver)
     context = pc.getPythonContext() if pc.getType() == "python" else None
     if not isinstance(context, BDDC):
@@ -77,9 +78,9 @@ def attach(
 
 
 def report(solver: Solver) -> Report:
-    """What the last set-up built. Collective, and the same on every rank."""
+    """Describe what the last set-up built. Collective, and the same on every rank."""
     driver = driver_of(solver)
-    return summarise(driver.preconditioner, driver.objection, driver.iterations)
+    return summarise(driver.solver, driver.iterations)
 
 
 def plot_decomposition(
@@ -97,14 +98,18 @@ def plot_decomposition(
         The axes on rank 0, and None on the others.
     """
     driver = driver_of(solver)
-    return pictures.plot(driver.space, driver.preconditioner.hierarchy, level, color, ax)
+    return pictures.plot(
+        driver.row_map.space, driver.preconditioner.factors.hierarchy, level, color, ax
+    )
 
 
 def cell_functions(solver: Solver, level: int = 1) -> tuple[fem.Function, fem.Function]:
-    """Two piecewise constant functions, `subdomain` and `indicator`, for ParaView. Collective.
+    """Make two piecewise constant functions, `subdomain` and `indicator`, for ParaView. Collective.
 
     They hold the label of each cell's subdomain on a level, and the largest indicator of that
     subdomain's edges and faces.
     """
     driver = driver_of(solver)
-    return pictures.cell_functions(driver.space, driver.preconditioner.hierarchy, level)
+    return pictures.cell_functions(
+        driver.row_map.space, driver.preconditioner.factors.hierarchy, level
+    )

@@ -15,7 +15,7 @@ from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from ._api import attach
+from ._api import attach, report
 from ._jit import cache, simd
 
 _PACKAGES = "dolfinx_bddc dolfinx basix ufl ffcx petsc4py mpi4py numba llvmlite numpy scipy"
@@ -23,12 +23,14 @@ _TESTS: dict[str, dict[str, Any]] = {
     "definite": {},
     "indefinite": {"coupling": 1.0},
     "nonsymmetric": {"coupling": -2.0},
+    "preonly": {"ksp_type": "preonly"},
     "free-body": {"is_held": False},
     "coarse KSP": {"pc_bddc_coarse_ksp_type": "preonly"},
 }
 
 
 def describe_installation() -> str:
+    """List the versions and the processor, as a bug report needs them."""
     facts = {name: importlib.import_module(name).__version__ for name in _PACKAGES.split()}
     scalar, integer = np.dtype(PETSc.ScalarType), np.dtype(PETSc.IntType)
     vendor, version = MPI.get_vendor()
@@ -45,7 +47,7 @@ def describe_installation() -> str:
 def solve_for_a_known_answer(
     coupling: float | None = None, is_held: bool = True, **extra_options: str
 ) -> tuple[int, float]:
-    """The iterations and the relative error, on a square with three levels.
+    """Solve on a square with three levels, and return the iterations and the relative error.
 
     A `coupling` other than None adds a pressure, and one other than 1 takes away the symmetry.
     """
@@ -73,14 +75,16 @@ def solve_for_a_known_answer(
     ksp.setOperators(matrix)
     ksp.setType("gmres" if coupling else "cg")
     ksp.setTolerances(rtol=1e-8, max_it=50)
+    ksp.setFromOptions()
     attach(ksp, a, bcs)
     ksp.solve(matrix @ answer, x)
     for name in chosen:
         del options[name]
-    return ksp.its, (x - answer).norm() / answer.norm()
+    return report(ksp).iterations, (x - answer).norm() / answer.norm()
 
 
 def main() -> None:
+    """Print the installation, and do each test solve. Exit with a message if one fails."""
     PETSc.Sys.Print(describe_installation())
     warnings.filterwarnings("ignore", "The matrix is singular: 3 free motions")
     for kind, arguments in _TESTS.items():

@@ -124,6 +124,10 @@ def preconditioner_of(solver):
     return driver_of(solver).preconditioner
 
 
+def hierarchy_of(solver):
+    return preconditioner_of(solver).factors.hierarchy
+
+
 @contextlib.contextmanager
 def as_if_large(is_on=True):
     """Give a small problem single precision, many waves, and work for each thread."""

@@ -1,1 +1,1 @@
-"""Arrays, errors, ranks, threads and elements. No algorithm lives here."""
+"""The values, errors, ranks and threads that all layers share. No algorithm lives here."""

@@ -27,36 +27,38 @@ class Nodes(NamedTuple):
 
     ids: Ints
     homes: Indices
-    """A rank, the same for all copies, at which they can learn of each other."""
+    """A rank for each node, the same for all its copies, at which they learn of each other."""
     is_exposed: Flags
     """Whether another rank may hold a copy."""
     on_boundary: Flags
-    """True in at least one copy."""
+    """Whether the node lies on the boundary. It may be true in only one of the copies."""
     is_facet: Flags
     """Whether the node is a whole edge or face between two coarse elements."""
     fields: np.ndarray
-    """The field of all its dofs. Fields are eliminated in the order of their numbers."""
+    """The field of each node's dofs. Fields are eliminated in the order of their numbers."""
     parts: np.ndarray
-    """Nodes at one point of the mesh differ in this."""
+    """The scalar part of each node, which tells apart the nodes at one point of the mesh."""
 
 
 class Fields(NamedTuple):
-    """The sub-spaces and blocks of a problem, as one matrix has them."""
+    """A problem's sub-spaces and blocks, with the order and signs that one matrix gives them."""
 
     groups: tuple[tuple[int, ...], ...]
-    """Those that the method treats as one field each, in the order of elimination."""
+    """The fields that the method treats as one, group by group, in the order of elimination."""
     signs: tuple[float, ...]
     """The likely sign of each group's pivots, unless the matrix is taken to be definite."""
     magnitudes: Floats
     """The likely size of each owned dof's pivot."""
     of_dofs: np.ndarray | None = None
+    """The field of each owned dof, if there are signs."""
 
     @classmethod
     def as_one(cls, count: int, diagonal: Floats) -> "Fields":
+        """Treat all fields as one, as a definite matrix allows."""
         return cls((tuple(range(count)),), (), diagonal)
 
     def pivots(self, dofs: Ints) -> Floats:
-        """The magnitudes of some dofs, with their signs."""
+        """Estimate the pivots of some dofs, with their signs."""
         if self.of_dofs is None:
             return self.magnitudes[dofs]
         signs = np.array(self.signs)[group_numbers(self.groups)]
@@ -64,16 +66,17 @@ class Fields(NamedTuple):
 
 
 def group_numbers(groups: tuple[tuple[int, ...], ...]) -> np.ndarray:
-    """The group of each field."""
+    """List the group of each field."""
     numbers = np.repeat(np.arange(len(groups), dtype=np.int8), list(map(len, groups)))
     return numbers[np.argsort(np.concatenate(groups))]
 
 
 @dataclass(frozen=True)
 class Elements:
-    """One rank's cells, or its subdomains of the level below. A `Stiffness` holds their values.
+    """One rank's elements on a level, without their values, which a `Stiffness` holds.
 
-    The dofs are numbered on each rank, node by node. A node may have none.
+    An element is a list of nodes of any length: a cell, or a subdomain of the level below. The dofs
+    are numbered on each rank, node by node. A node may have none.
     """
 
     comm: MPI.Intracomm
@@ -85,7 +88,7 @@ class Elements:
     components: np.ndarray
     """The displacement component of each dof, or -1 if it mixes them."""
     is_free: Flags
-    """False for a clamped dof."""
+    """False for a Dirichlet dof."""
 
     def __len__(self) -> int:
         return len(self.element_nodes.offsets) - 1
@@ -100,19 +103,19 @@ class Elements:
         return np.repeat(self.nodes.fields, np.diff(self.node_offsets))
 
     def element_dofs(self) -> Ragged:
-        """The dofs of each element, in the order of its matrix."""
+        """List the dofs of each element, in the order of its matrix."""
         offsets, nodes = self.element_nodes
         sizes = row_sums(offsets, np.diff(self.node_offsets)[nodes])
         return Ragged(offsets_of(sizes), entries_of(self.node_offsets, nodes).astype(np.int32))
 
     def contacts(self) -> Incidence:
-        """The nodes through which each coarse element has a neighbour."""
+        """Find the edges or faces through which each coarse element touches a neighbour."""
         offsets, nodes = self.element_nodes
         is_facet = self.nodes.is_facet[nodes]
         return Incidence.of(Ragged(offsets_of(is_facet)[offsets], nodes[is_facet]))
 
     def moved(self, route: Route) -> "Elements":
-        """The coarse elements that arrive here when each takes its route."""
+        """Send each coarse element along its route, and number those that arrive. Collective."""
         offsets, used = self.element_nodes
         by_node, dofs = route.ragged(*sizes_of(offsets)), self.element_dofs()
         arrived = Nodes(*(by_node.send(field[used]) for field in self.nodes))

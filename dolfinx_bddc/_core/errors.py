@@ -1,46 +1,37 @@
 """Everything the package raises, and the messages that several layers share."""
 
-from typing import NamedTuple
-
-from .arrays import Floats
-
 
 class BDDCError(Exception):
     """The base of every error of `dolfinx_bddc`. It is raised on all ranks at once."""
 
 
 class NumericalError(BDDCError):
-    """The matrix's values are at fault, so a Newton solver may cut its step and try again."""
+    """An error in the matrix's values, after which a Newton solver may cut its step."""
+
+
+class NotConvergedError(NumericalError):
+    """A solve missed its tolerance with every strategy."""
 
 
 class BreakdownError(NumericalError):
-    """A factorisation met a pivot that is not positive."""
-
-
-class FreeMotionError(NumericalError):
-    """The matrix is singular."""
-
-    modes: Floats | None = None
-    """Rows that roughly span the free motions, if a load can be balanced against them."""
+    """A pivot that is not positive. It carries the news from a thread or a rank to all others."""
 
 
 class MismatchError(BDDCError):
-    """The cells do not add up to the matrix."""
+    """The form's element matrices do not add up to the matrix."""
 
 
-def free_motions_error(
-    count: int | str, what: str, place: str, modes: Floats | None = None
-) -> FreeMotionError:
-    error = FreeMotionError(
-        f"The matrix is singular: {count} free motion{'' if count == 1 else 's'}, because {what} "
+def singular_message(count: int | str, cause: str, place: str) -> str:
+    """Word a matrix's null vectors for the user, to whom they are free motions."""
+    return (
+        f"The matrix is singular: {count} free motion{'' if count == 1 else 's'}, because {cause} "
         f"{place}. Add supports or stiffness there, or attach a null space to the matrix with "
         "`setNullSpace`."
     )
-    error.modes = modes
-    return error
 
 
 def precision_error(place: str = "") -> NumericalError:
+    """Make the error for a matrix that has no null vector, but is too near to having one."""
     return NumericalError(
         f"The matrix is singular to working precision{place and ' '}{place}: its softest motion "
         "costs less than the rounding of its stiffest. The body is too slender, or its contrast "
@@ -50,24 +41,9 @@ def precision_error(place: str = "") -> NumericalError:
 
 
 def mismatch_error(place: str) -> MismatchError:
+    """Make the error for a form that differs from the matrix somewhere."""
     return MismatchError(
         f"The matrix and the form differ {place}. Pass the form and the `bcs` that the matrix was "
         "assembled from, and assemble again after a change. Only the diagonal may be edited, and "
         "rows and columns zeroed."
     )
-
-
-class Objection(NamedTuple):
-    """Why a matrix is not one for CG."""
-
-    is_symmetric: bool
-    evidence: str
-
-    def error(self) -> BDDCError:
-        remedy = "This Krylov method needs one that is. Set `ksp_type` to `gmres` or `preonly`."
-        if not self.is_symmetric:
-            return BDDCError(f"The matrix is not symmetric {self.evidence}. {remedy}")
-        return NumericalError(
-            f"The matrix is not positive definite: {self.evidence}. {remedy} If it should be "
-            "definite, look for a negative modulus or a buckled state, and take a smaller step."
-        )

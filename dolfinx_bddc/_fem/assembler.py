@@ -17,7 +17,7 @@ from .._core.arrays import Ints
 from .._core.libpetsc import Integer, borrow, call
 from .._core.ranks import collectively
 from .blocks import Block, unrolled
-from .cells import Integral
+from .evaluation import Integral
 from .ownership import Ownership
 from .space import Space
 
@@ -32,7 +32,7 @@ _SetValues = ctypes.CFUNCTYPE(
 def integrals(
     form: fem.Form, factor: float, test: Block, trial: Block, space: Space, cells: Ints
 ) -> list[Integral]:
-    """One that stands for all, on some cells. Collective."""
+    """Catch a form's matrices on some cells, as one integral that stands for all. Collective."""
     topology, place_of = space.mesh.topology, np.full(space.cell_count, -1)
     place_of[cells] = np.arange(len(cells))
     owners = Ownership.of(space.comm, topology.index_map(topology.dim), 1)
@@ -43,15 +43,12 @@ def integrals(
     of_ghosts[ghosts] = caught[len(cells) :]
     arrived, places = owners.from_ghosts(of_ghosts), place_of[owners.ghosted]
     np.add.at(caught, places[places >= 0], arrived[places >= 0])
-    entities = cells.astype(np.int32)[:, None]
     window = test.first, trial.first, test.cell_size, trial.cell_size
-    return [
-        Integral(0, entities, np.zeros(len(cells), np.uint8), caught, np.empty(0), window, factor)
-    ]
+    return [Integral.stored(cells, caught[: len(cells)], window, factor)]
 
 
 def _catch(form: fem.Form, test: Block, trial: Block, cells: np.ndarray) -> np.ndarray:
-    """The matrices of some local cells, which are known by their dofs."""
+    """Run the assembler, and keep the matrices of some local cells, known by their dofs."""
     dofmaps, entries = (test.cpp.dofmap, trial.cpp.dofmap), test.cell_size * trial.cell_size
     dofs = unrolled(dofmaps[0].map()[cells], dofmaps[0].index_map_bs).astype(PETSc.IntType)
     place_of = {row.tobytes(): i for i, row in enumerate(dofs)}

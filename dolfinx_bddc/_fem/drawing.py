@@ -14,10 +14,10 @@ from .versions import cell_points, coordinate_element
 
 
 def outlines(space: Space, labels: Ints) -> tuple[Floats, Ints]:
-    """On rank 0, the ends of the facets around the labelled parts of a 2D mesh.
+    """Find the facets around the labelled parts of a 2D mesh, on rank 0. Collective.
 
     Returns:
-        The segments, and the labels on their two sides, ascending, with -1 outside the mesh.
+        The ends of each, and the labels on its two sides, ascending, with -1 outside the mesh.
     """
     topology, geometry = space.mesh.topology, space.mesh.geometry
     facets = space.facets().of_cells.ravel()
@@ -43,7 +43,7 @@ def outlines(space: Space, labels: Ints) -> tuple[Floats, Ints]:
 
 
 def node_points(space: Space, ids: Ints) -> Floats:
-    """On rank 0, where the nodes lie whose global numbers any rank lists."""
+    """Gather on rank 0 the points of the nodes whose global numbers any rank lists. Collective."""
     return _on_first_rank(space, space.points_of(np.concatenate(space.comm.allgather(ids))))
 
 
@@ -52,7 +52,7 @@ def _on_first_rank(space: Space, values: np.ndarray) -> np.ndarray:
 
 
 def cell_functions(space: Space, **fields: np.ndarray) -> list[fem.Function]:
-    """A piecewise constant function for each named array of values on the owned cells."""
+    """Make a piecewise constant function of each named array of values on the owned cells."""
     geometry, cell = space.mesh.geometry, space.mesh.topology.cell_type.name
     shape: Any = coordinate_element(geometry)
     variant = basix.LagrangeVariant(shape.variant)

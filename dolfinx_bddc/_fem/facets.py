@@ -13,6 +13,8 @@ from .ownership import Ownership
 
 
 class Facets(NamedTuple):
+    """The facets of a rank's cells: which cells meet at each, and which are on the boundary."""
+
     of_cells: Indices
     """One row for each owned cell."""
     contacts: Incidence
@@ -20,6 +22,7 @@ class Facets(NamedTuple):
 
 
 def find_facets(comm: MPI.Intracomm, topology: Any, cell_count: int) -> Facets:
+    """Read the facets of a mesh's owned cells from DOLFINx. Collective."""
     dimension = topology.dim
     sides = basix.topology(basix.CellType[topology.cell_type.name])[dimension - 1]
     if len({len(side) for side in sides}) > 1:
@@ -40,7 +43,7 @@ def find_facets(comm: MPI.Intracomm, topology: Any, cell_count: int) -> Facets:
 
 
 def _by_vertices(topology: Any, cell_count: int, sides: list, owned: Ownership) -> Facets:
-    """DOLFINx has no one numbering for the triangles and the quadrilaterals of prisms."""
+    """Number the facets by their vertices. DOLFINx has no one numbering for those of prisms."""
     corners = 1 + max(map(max, sides))
     vertices = topology.connectivity(topology.dim, 0).array.reshape(-1, corners)[:cell_count]
     padded = np.column_stack([vertices, np.full(cell_count, -1)])

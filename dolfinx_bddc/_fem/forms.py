@@ -1,4 +1,4 @@
-"""Which forms and conditions can be used."""
+"""Forms and function spaces as we take them, and the checks of what is supported."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -25,32 +25,33 @@ class Constraint(NamedTuple):
     """The multi-point constraints of one function space, in its local dofs."""
 
     space: Any
-    """The same, with the masters as further ghosts."""
+    """The function space, with the masters as further ghosts."""
     slaves: Ints
-    """One entry for each master of each."""
+    """The slave of each entry of `masters` and `coefficients`."""
     masters: Ints
-    weights: Floats
+    coefficients: Floats
     all_slaves: Ints
-    held: Ints
-    """The dofs under a Dirichlet condition, which clamps a master in its own cells alone."""
+    dirichlet: Ints
+    """The dofs under a Dirichlet condition, which holds a master in its own cells alone."""
 
 
 class Spaces(NamedTuple):
-    """What a matrix's rows stand for."""
+    """The function spaces whose dofs a matrix's rows stand for."""
 
     blocks: list[Any]
-    """The function space of each block of them."""
+    """The function space of each block of rows."""
     constraints: tuple[Constraint | None, ...] = ()
-    """For each, if some have one."""
+    """The multi-point constraints of each block, if some block has any."""
 
     @property
     def is_global(self) -> list[bool]:
-        """Whether each is a Real space."""
+        """Whether each block is a Real space, whose unknowns are global."""
         flags = [space.dofmap.index_map.size_global == 1 for space in self.blocks]
         return [flags[0] and not all(flags), *flags[1:]]
 
     @property
     def ordinary(self) -> list[Any]:
+        """The blocks that are not Real spaces."""
         return [space for space, flag in zip(self.blocks, self.is_global, strict=True) if not flag]
 
     @property
@@ -58,11 +59,12 @@ class Spaces(NamedTuple):
         return self.ordinary[0].mesh.topology.dim
 
     def check(self) -> None:
+        """Refuse spaces that are not supported."""
         for space in self.ordinary:
             _check_space(space, self.ordinary[0].mesh)
 
     def equals(self, other: "Spaces") -> bool:
-        """On this rank."""
+        """Tell whether two lists number the same dofs, with the same constraints, on this rank."""
         if (len(self.blocks), len(self.constraints)) != (len(other.blocks), len(other.constraints)):
             return False
         return all(map(are_alike, self.blocks, other.blocks)) and all(
@@ -71,8 +73,15 @@ class Spaces(NamedTuple):
         )
 
 
+def size_of(space: Any, is_global: bool = True) -> int:
+    """Count the dofs of a function space, on all ranks or those that this one owns."""
+    index_map = space.dofmap.index_map
+    nodes = index_map.size_global if is_global else index_map.size_local
+    return nodes * space.dofmap.index_map_bs
+
+
 def are_alike(one: Any, other: Any) -> bool:
-    """Whether two function spaces number the same dofs in the same way, on this rank."""
+    """Tell whether two function spaces number the same dofs in the same way, on this rank."""
     return one is other or (
         have_same_cell_dofs(one, other)
         and np.array_equal(one.dofmap.index_map.ghosts, other.dofmap.index_map.ghosts)
@@ -80,7 +89,7 @@ def are_alike(one: Any, other: Any) -> bool:
 
 
 def have_same_cell_dofs(one: Any, other: Any) -> bool:
-    """Either may have further ghosts."""
+    """Tell whether two function spaces agree on each cell. Either may have further ghosts."""
     return (
         one.mesh is other.mesh
         and signature(one.element) == signature(other.element)
@@ -93,6 +102,7 @@ def _is_table(form: object) -> bool:
 
 
 def check_arguments(form: Any, bcs: Sequence[object]) -> None:
+    """Refuse arguments of `attach` that are not forms or Dirichlet conditions."""
     for block in [b for row in form for b in row if b is not None] if _is_table(form) else [form]:
         if not isinstance(block, ufl.Form | fem.Form):
             raise BDDCError(
@@ -105,13 +115,14 @@ def check_arguments(form: Any, bcs: Sequence[object]) -> None:
 
 
 def compiled(form: Any) -> Any:
+    """Compile a UFL form, or each one in a table of forms."""
     if isinstance(form, Sequence):
         return [compiled(part) for part in form]
     return fem.form(form) if isinstance(form, ufl.Form) else form
 
 
 def checked(form: Any) -> tuple[Spaces, list[Term]]:
-    """Refuse what is not a sum of cell matrices on one mesh."""
+    """Split a form or a table of them into spaces and terms. Refuse what is not supported."""
     table = form if isinstance(form, Sequence) else [[form]]
     if not table or any(len(row) != len(table) for row in table):
         raise BDDCError("`a` must have as many blocks in each row as it has rows.")
@@ -135,6 +146,7 @@ def checked(form: Any) -> tuple[Spaces, list[Term]]:
 
 
 def check_form(form: fem.Form) -> None:
+    """Refuse a compiled form that is not a sum of real cell matrices."""
     if form.rank != 2:
         raise BDDCError("`a` must be a bilinear form.")
     if form.dtype != np.float64:

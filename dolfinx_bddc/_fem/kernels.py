@@ -10,33 +10,36 @@ from dolfinx import cpp, fem
 from .._core.arrays import Ints
 from . import versions
 from .blocks import Block
-from .cells import Integral
+from .evaluation import Integral
 from .space import Space
 from .versions import unwrapped
 
 _ffi = functools.cache(cffi.FFI)
 _WIDTHS = {fem.IntegralType.cell: 1, fem.IntegralType.exterior_facet: 2}
+"""The kinds of integral whose kernels we call, and the numbers that name one entity of each."""
 
 
 def are_known(form: fem.Form, space: Space) -> bool:
-    """Whether the form tells its kernels, and they work on the space's own cells."""
+    """Tell whether a form shows its kernels, and they work on the space's own cells."""
     has_entities = set(form.integral_types) <= set(_WIDTHS)
     return has_entities and form.ufcx_form is not None and unwrapped(form.mesh) is space.mesh
 
 
 def signature(form: fem.Form) -> str:
-    """The same on all ranks."""
+    """Give the signature of a compiled form, which is the same on all ranks."""
     return _ffi().string(form.ufcx_form.signature).decode() if form.ufcx_form else ""
 
 
 def integrals(
     form: fem.Form, factor: float, test: Block, trial: Block, space: Space, cells: Ints
 ) -> Iterator[Integral]:
-    """Those over cells and exterior facets. They cover any cells."""
+    """Yield a form's integrals over some cells and their exterior facets."""
     compiled, topology = unwrapped(form), unwrapped(form.mesh).topology
     coefficients = cpp.fem.pack_coefficients(compiled)
     constants = np.array(cpp.fem.pack_constants(compiled))
     window = test.first, trial.first, test.cell_size, trial.cell_size
+    is_wanted = np.zeros(space.cell_count + topology.index_map(topology.dim).num_ghosts, bool)
+    is_wanted[cells] = True
     for kind, width in _WIDTHS.items():
         for key, record in versions.integrals(form, kind):
             entities = np.asarray(compiled.domains(kind, key)).reshape(-1, width)
@@ -51,4 +54,7 @@ def integrals(
                 values.reshape(len(entities), -1) if values.size else np.empty((len(entities), 0))
             )
             address = int(_ffi().cast("uintptr_t", record.tabulate_tensor_float64))
-            yield Integral(address, entities, permutations, values, constants, window, factor)
+            listed = np.flatnonzero(is_wanted.take(entities[:, 0]))
+            yield Integral(
+                address, entities, listed, permutations, values, constants, window, factor
+            )

@@ -13,12 +13,14 @@ from .._core.routes import Route
 
 
 class Ownership:
-    """A *local vector* has a block for each owned node, and then one for each ghost.
+    """The owners of a rank's nodes, and the exchanges between them and their ghosts.
+
+    A *local vector* has a block for each owned node, and then one for each ghost.
 
     Attributes:
         ids: The global number of each node. Those of the owned ones ascend.
-        owners: The rank that owns each.
-        count: How many are owned.
+        owners: The rank that owns each node.
+        count: The number of owned nodes.
         ghosted: The owned nodes that other ranks hold, once for each such rank.
     """
 
@@ -42,19 +44,19 @@ class Ownership:
         return is_exposed
 
     def from_ghosts(self, ghosts: NDArray) -> NDArray:
-        """From a row for each ghost, one for each entry of `ghosted`."""
+        """Send a row for each ghost to its owner, which gets one for each entry of `ghosted`."""
         return self._route.send(ghosts)
 
     def answer_ghosts(self, ghosted: NDArray) -> NDArray:
-        """The reverse of `from_ghosts`."""
+        """Send a row for each entry of `ghosted` back to that ghost."""
         return self._route.back(ghosted)
 
     def to_ghosts(self, owned: NDArray) -> NDArray:
-        """From a row for each owned node, one for each ghost."""
+        """Copy the rows of the owned nodes to their ghosts."""
         return self.answer_ghosts(owned[self.ghosted])
 
     def spread(self, owned: NDArray) -> NDArray:
-        """A local vector whose ghosts equal their owners."""
+        """Make a local vector whose ghosts equal their owners."""
         return np.append(owned, self.to_ghosts(owned.reshape(-1, self.block_size)))
 
     def gather(self, local: NDArray) -> NDArray:
@@ -78,6 +80,7 @@ class Adoption(NamedTuple):
 
     @classmethod
     def if_needed(cls, before: Ownership, cell_nodes: Indices) -> "Adoption | None":
+        """Hand each such node, if there is any, to the first rank with a cell of it. Collective."""
         comm, owned = before.comm, before.count
         has_cell: Flags = np.zeros(len(before.ids), bool)
         if comm.size > 1:
@@ -103,7 +106,7 @@ class Adoption(NamedTuple):
         return self.before.spread(owned)[self._dofs(self.order[: self.after.count])]
 
     def outward(self, owned: NDArray) -> NDArray:
-        """Move it back."""
+        """Move the owned part of a vector back to DOLFINx's owners."""
         local = np.zeros(len(self.order) * self.before.block_size, owned.dtype)
         local[self._dofs(self.order[: self.after.count])] = owned
         return self.before.gather(local)

@@ -9,7 +9,7 @@ from .._core.arrays import Indices, Ragged
 
 
 def partition_graph(links: Ragged, parts: int) -> Indices:
-    """Partition on this rank alone."""
+    """Label the vertices of a graph with their parts, on this rank alone."""
     adjacency = cpp.graph.AdjacencyList_int64(
         links.entries.astype(np.int64), links.offsets.astype(np.int32)
     )

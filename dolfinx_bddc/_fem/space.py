@@ -25,15 +25,17 @@ from .versions import cell_points, unwrapped
 
 
 class Space:
-    """A *local vector* has an entry for each owned dof, and then one for each ghost.
+    """A discretisation as the method sees it: numbered dofs, and elements that list them.
+
+    A *local vector* has an entry for each owned dof, and then one for each ghost.
 
     Attributes:
         cell_nodes: The nodes of each owned cell. A node is a block of dofs.
-        cell_size: How many dofs a cell has.
-        owned: How many dofs are owned.
+        cell_size: The number of dofs in a cell.
+        owned: The number of owned dofs.
         size: The length of a local vector.
-        matrix_rows: How many rows of the user's matrix this rank has.
-        global_unknowns: Those among them that are no dofs here, if there are any.
+        matrix_rows: The number of this rank's rows of the assembled matrix.
+        global_unknowns: The rows among those that are not dofs here, if there are any.
         adoption: How the owned dofs differ from the other rows, if they do.
         ties: The multi-point constraints, if some rank has any.
     """
@@ -73,15 +75,21 @@ class Space:
 
     @cached_property
     def element_nodes(self) -> Ragged:
-        """Those of each owned cell, and of its slaves' masters."""
+        """The nodes of each element: those of an owned cell, and of its slaves' masters."""
         return self.ties.element_nodes if self.ties else Ragged.of_table(self.cell_nodes)
+
+    @cached_property
+    def largest_element(self) -> int:
+        """The most dofs that an element has."""
+        longest = self.ties.element_nodes.sizes.max(initial=0) if self.ties else 0
+        return max(self.cell_size, self.block_size * int(longest))
 
     def element_dofs(self) -> Ragged:
         offsets, nodes = self.element_nodes
         return Ragged(self.block_size * offsets, unrolled(nodes, self.block_size))
 
     def spread(self, owned: NDArray) -> NDArray:
-        """A local vector whose ghosts equal their owners."""
+        """Make a local vector whose ghosts equal their owners. Collective."""
         return self._nodes.spread(owned)
 
     def gather(self, local: NDArray) -> NDArray:
@@ -89,13 +97,13 @@ class Space:
         return self._nodes.gather(local)
 
     def nodes_of(self, is_marked: Flags) -> Flags:
-        """The local nodes that have a marked dof on their owner."""
+        """Mark the local nodes that have a marked dof on their owner. Collective."""
         owned = np.zeros(self._nodes.count, bool)
         owned[np.flatnonzero(is_marked) // self.block_size] = True
         return np.append(owned, self._nodes.to_ghosts(owned))
 
     def local_dofs(self, columns: Ints, first_row: int) -> Indices:
-        """The ghost that each of some columns of a matrix stands for, or else `size`."""
+        """Find the ghost that each of some columns of a matrix stands for, or else `size`."""
         firsts = self._nodes.answer_ghosts(first_row + self.block_size * self._nodes.ghosted)
         ghosts = (firsts[:, None] + np.arange(self.block_size)).ravel()
         result = np.full(len(columns), self.size, np.int32)
@@ -104,36 +112,19 @@ class Space:
         return result
 
     def random(self, seed: int = 0) -> Floats:
-        """An owned vector, the same in every run."""
+        """Make an owned vector of random numbers, the same in every run."""
         values = np.random.default_rng([seed, self.comm.rank]).random(self.owned)
         values -= 0.5
         return values
 
-    @property
-    def is_as_given(self) -> bool:
-        """Whether the owned dofs are the matrix's rows."""
-        return not (self.adoption or self.global_unknowns)
-
-    def inward(self, rows: Floats) -> Floats:
-        """From a rank's part of a user's vector, the owned dofs and the global unknowns."""
-        rows, values = self.global_unknowns.split(rows) if self.global_unknowns else (rows, ())
-        owned = self.adoption.inward(rows) if self.adoption else rows
-        return np.append(owned, values) if len(values) else owned
-
-    def outward(self, vector: NDArray) -> NDArray:
-        """The reverse of `inward`."""
-        owned, values = vector[: self.owned], vector[self.owned :]
-        rows = self.adoption.outward(owned) if self.adoption else owned
-        return self.global_unknowns.merge(rows, values) if self.global_unknowns else rows
-
-    def clamped_by(self, bcs: Sequence[Any]) -> Flags:
-        """The owned dofs at which a condition on this space, or a part of it, applies."""
-        is_clamped = np.zeros(self.size, bool)
+    def dirichlet_dofs(self, bcs: Sequence[Any]) -> Flags:
+        """Mark the owned dofs under a condition on this space, or on a part of it. Collective."""
+        is_dirichlet = np.zeros(self.size, bool)
         with collectively(self.comm):
             for block, bc in itertools.product(self.blocks, bcs):
                 if block.cpp.contains(unwrapped(bc.function_space)):
-                    is_clamped[block.place(bc.dof_indices()[0])] = True
-        return self.gather(self._adopted(is_clamped))
+                    is_dirichlet[block.place(bc.dof_indices()[0])] = True
+        return self.gather(self._adopted(is_dirichlet))
 
     @cached_property
     def parts(self) -> np.ndarray:
@@ -150,13 +141,6 @@ class Space:
             return np.zeros(self.size, np.int8)
         return np.array([field for field, _, _ in self._scalar_parts()], np.int8)[self.parts]
 
-    @cached_property
-    def row_fields(self) -> np.ndarray:
-        """The field of each of the user's rows. Each global unknown counts as one."""
-        count = self.global_unknowns.size if self.global_unknowns else 0
-        fields = np.append(self.fields[: self.owned], self.field_count + np.arange(count))
-        return self.outward(fields).astype(np.int16)
-
     def _scalar_parts(self) -> list[tuple[int, Block, Any]]:
         fields = [(block, field) for block in self.blocks for field in block.fields()]
         return [
@@ -166,26 +150,26 @@ class Space:
         ]
 
     def _adopted(self, local: NDArray) -> NDArray:
-        """A local vector, from one in DOLFINx's order."""
+        """Reorder a local vector from DOLFINx's order into ours."""
         if self.adoption is None:
             return local
         return local.reshape(-1, self.block_size)[self.adoption.order].ravel()
 
     def locate(self, dof: np.integer) -> str:
-        """Roughly where an owned dof lies, for a message."""
+        """Say roughly where an owned dof lies, for a message."""
         cell = np.argmax((self.cell_nodes == dof // self.block_size).any(axis=1))
         geometry = self.mesh.geometry
         centre = geometry.x[cell_points(geometry)[cell], : geometry.dim].mean(axis=0)
         return f"near x = ({', '.join(f'{x:.4g}' for x in centre)})"
 
     def locate_largest(self, owned: Floats) -> str:
-        """Roughly where a vector is largest on all ranks."""
+        """Say roughly where a vector is largest on all ranks. Collective."""
         size, comm = np.abs(owned), self.comm
         _, rank = comm.allreduce((size.max(initial=-1.0), comm.rank), MPI.MAXLOC)
         return comm.bcast(self.locate(size.argmax()) if rank == comm.rank else None, rank)
 
     def affine_fields(self) -> Floats:
-        """Rows that span the affine functions of each component, which hold all rigid motions."""
+        """Make rows that span each component's affine functions, rigid body modes among them."""
         rows = []
         for is_placed, points in self._placed_parts():
             relative = self._relative(points, Threads()) * is_placed[:, None]
@@ -193,7 +177,7 @@ class Space:
         return np.reshape(rows, (len(rows), self.owned)).astype(float)
 
     def points_of(self, ids: Ints) -> Floats:
-        """Where those of some nodes lie that this rank owns."""
+        """Find the coordinates of those among some nodes that this rank owns."""
         points = sum(points for _, points in self._placed_parts())
         nodes = np.flatnonzero(np.isin(self._nodes.ids[: self._nodes.count], ids))
         return np.column_stack(
@@ -201,7 +185,7 @@ class Space:
         )
 
     def _placed_parts(self) -> Iterator[tuple[Flags, Floats]]:
-        """Which local dofs each scalar part has, in DOLFINx's order, and their points."""
+        """Yield each scalar part's local dofs, as flags in DOLFINx's order, and their points."""
         for _, block, part in self._scalar_parts():
             alone = part if part is block.cpp else part.collapse()[0]
             dofs = block.place(part.dofmap.map())
@@ -215,7 +199,7 @@ class Space:
         return find_facets(self.comm, self.mesh.topology, self.cell_count)
 
     def elements(self, is_free: Flags, groups: tuple) -> tuple[Elements, Incidence]:
-        """The cells, with each group of fields as one, and how they touch."""
+        """Describe the elements, with each group of fields as one, and how they touch."""
         count, facets = len(self._nodes.ids), self.facets()
         components = np.tile(np.arange(self.block_size, dtype=np.int8), count)
         fields = parts = np.broadcast_to(np.int8(0), count)
@@ -238,6 +222,7 @@ class Space:
         return elements, facets.contacts
 
     def _boundary_nodes(self, facets: Facets) -> Flags:
+        """Mark the nodes on exterior facets."""
         topology, sides = self.mesh.topology, facets.of_cells.shape[1]
         offsets, cells = facets.contacts.elements
         cells = cells[offsets[facets.exterior]]
@@ -259,7 +244,7 @@ class Space:
         return on_boundary
 
     def _relative(self, points: Floats, threads: Threads, dtype: type = float) -> NDArray:
-        """In units of about the whole mesh's size, from near its lowest corner."""
+        """Shift points to near the mesh's lowest corner, in units of about its size. Collective."""
         x = self.mesh.geometry.x
         x = x[:: len(x) // 10_000 + 1]
         extremes = np.array([x.min(axis=0, initial=np.inf), -x.max(axis=0, initial=-np.inf)])
@@ -278,6 +263,6 @@ class Space:
         return result
 
     def boxes(self, threads: Threads) -> Boxes:
-        """Around each cell, in units for which single precision suffices."""
+        """Find each cell's bounding box, in units for which single precision suffices."""
         corners = Ragged.of_table(cell_points(self.mesh.geometry)[: self.cell_count])
         return enclose(corners, self._relative(self.mesh.geometry.x, threads, np.float32), threads)

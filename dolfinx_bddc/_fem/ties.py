@@ -1,28 +1,28 @@
-"""Multi-point constraints, which make each slave a sum of masters.
+"""Multi-point constraints u = T û, which tie each slave dof to a sum of masters.
 
 A cell with a slave becomes an element on its own nodes and those of the masters, with the matrix
-Tᵀ K T. A slave's row of the assembled matrix holds only a diagonal entry, so it counts as clamped.
+Tᵀ K T. A slave's row of the assembled matrix holds only a diagonal entry, like a Dirichlet dof's.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.sparse
 
-from .._core.arrays import Flags, Floats, Indices, Ints, Ragged, offsets_of, ranges, triangle
+from .._core.arrays import Floats, Indices, Ints, Ragged, offsets_of, ranges
 from .._core.matrices import ElementMatrices
 from .blocks import Block, unrolled
 from .forms import Constraint
 
 
 class Ties:
-    """The constraints of all blocks, on one rank's cells.
+    """The multi-point constraints of all blocks, on one rank's cells.
 
     Attributes:
-        cells: Those with a slave.
-        element_nodes: Of all cells, with those of the masters after their own.
+        cells: The cells that have a slave.
+        element_nodes: The nodes of all elements, with those of the masters after a cell's own.
         far_masters: The nodes that some of those cells have gained.
-        is_held: Whether each dof is clamped in its own cells.
+        is_dirichlet: Whether each dof is under a Dirichlet condition in its own cells.
     """
 
     def __init__(
@@ -33,86 +33,56 @@ class Ties:
         block_size: int,
     ) -> None:
         """`renumbered` has the local dof for each of DOLFINx's."""
-        slaves, masters, all_slaves, held = (
+        slaves, masters, all_slaves, dirichlet = (
             renumbered[np.concatenate([b.place(getattr(c, name)) for b, c in constraints])]
-            for name in ("slaves", "masters", "all_slaves", "held")
+            for name in ("slaves", "masters", "all_slaves", "dirichlet")
         )
-        size, self._block_size = len(renumbered), block_size
-        is_slave, self.is_held = np.zeros((2, size), bool)
-        is_slave[all_slaves], self.is_held[held] = True, True
-        weights = np.concatenate([constraint.weights for _, constraint in constraints])
-        t = scipy.sparse.csr_array((weights, (slaves, masters)), (size, size))
-        t = t + scipy.sparse.diags_array(1.0 * ~(is_slave | self.is_held))
+        size, self._cell_size = len(renumbered), cell_nodes.shape[1] * block_size
+        is_slave, self.is_dirichlet = np.zeros((2, size), bool)
+        is_slave[all_slaves], self.is_dirichlet[dirichlet] = True, True
+        coefficients = np.concatenate([constraint.coefficients for _, constraint in constraints])
+        own_dofs = np.flatnonzero(~(is_slave | self.is_dirichlet))
+        places = np.append(slaves, own_dofs), np.append(masters, own_dofs)
+        values = np.append(coefficients, np.ones(len(own_dofs)))
+        t = scipy.sparse.csr_array((values, places), (size, size))
+        t.eliminate_zeros()
         self.cells = np.flatnonzero(is_slave.reshape(-1, block_size).any(1)[cell_nodes].any(1))
 
+        # A key stands for a node within a tied cell. Each cell lists its own, then those it gains.
         own = cell_nodes[self.cells]
         links = t[unrolled(own, block_size).ravel()].tocoo()
         count, width = size // block_size, own.shape[1]
-        needed = links.row.astype(int) // (width * block_size) * count + links.col // block_size
+        cell_of, row = np.divmod(links.row.astype(int), self._cell_size)
+        needed = cell_of * count + links.col // block_size
         present = (count * np.arange(len(own))[:, None] + own).ravel()
         gained = np.setdiff1d(needed, present)
         keys = np.append(present, gained)
         keys = keys[np.argsort(keys // count, kind="stable")]
-        self._nodes = Ragged(
-            offsets_of(np.bincount(keys // count, minlength=len(own))),
-            (keys % count).astype(np.int32),
-        )
-        order = np.argsort(keys)
-        places = block_size * order[np.searchsorted(keys, needed, sorter=order)]
-        self._t = scipy.sparse.csr_array(
-            (links.data, (links.row, places + links.col % block_size)),
-            (own.size * block_size, len(keys) * block_size),
-        )
-        self.far_masters = gained % count
+        lengths, order = np.bincount(keys // count, minlength=len(own)), np.argsort(keys)
+        node = order[np.searchsorted(keys, needed, sorter=order)] - offsets_of(lengths)[cell_of]
+        self._entries = cell_of, row, block_size * node + links.col % block_size, links.data
+        """The entries of each tied cell's part of T: their cells, rows, columns and values."""
+        self._sizes, self.far_masters = block_size * lengths, gained % count
+
         sizes = np.full(len(cell_nodes), width)
-        sizes[self.cells] = self._nodes.sizes
+        sizes[self.cells] = lengths
         offsets, nodes = offsets_of(sizes), np.empty(sizes.sum(), np.int32)
         nodes[offsets[:-1, None] + np.arange(width)] = cell_nodes
-        nodes[ranges(offsets[self.cells], self._nodes.sizes)] = self._nodes.entries
+        nodes[ranges(offsets[self.cells], lengths)] = keys % count
         self.element_nodes = Ragged(offsets, nodes)
 
-    def elements(
-        self, cells: tuple[ElementMatrices, ...], is_kept: Flags, x: Floats, scale: Floats
-    ) -> tuple[tuple[ElementMatrices, ...], Floats, Floats]:
-        """From the whole matrices of `self.cells`, what `cells.evaluate` gives for other cells.
+    def transform(self, halves: tuple[ElementMatrices, ...]) -> Iterator[tuple[Ints, Floats]]:
+        """Form Tᵀ K T from the whole matrices K of `cells`.
 
-        The product and the diagonal are local vectors.
+        For each size n of element, yield the cells that have it and an array (cells, n, n).
         """
-        size, count = self._t.shape[0] // max(len(self.cells), 1), len(self.cells)
-        dense, (i, j) = np.empty((count, size, size)), np.triu_indices(size)
-        dense[:, j, i], dense[:, i, j] = (
-            half.values.reshape(count, len(i)) for half in (cells[-1], cells[0])
-        )
-        dofs = unrolled(self._nodes.entries, self._block_size)
-        t = self._t * scale[dofs] if len(scale) else self._t
-        blocks = scipy.sparse.csr_array(
-            (
-                dense.ravel(),
-                (size * np.arange(count).repeat(size)[:, None] + np.arange(size)).ravel(),
-                size * np.arange(count * size + 1),
-            ),
-            (count * size,) * 2,
-        )
-        tied = (t.T @ (blocks @ t)).tocoo()
-        product, diagonal = (
-            np.bincount(dofs, values, len(x)).astype(float)
-            for values in (tied @ x[dofs], tied.diagonal())
-        )
-        is_kept = is_kept[self._nodes.entries].repeat(self._block_size)
-        return self._packed(tied, is_kept, len(cells)), product, diagonal
-
-    def _packed(
-        self, tied: scipy.sparse.coo_array, is_kept: Flags, halves: int
-    ) -> tuple[ElementMatrices, ...]:
-        element_of, places = self._nodes.rows.repeat(self._block_size), offsets_of(is_kept)
-        firsts = places[self._block_size * self._nodes.offsets]
-        orders, result = np.diff(firsts), []
-        starts = offsets_of(triangle(orders))
-        for rows, columns in ((tied.row, tied.col), (tied.col, tied.row))[:halves]:
-            listed = np.flatnonzero(is_kept[rows] & is_kept[columns] & (rows <= columns))
-            element = element_of[rows[listed]]
-            i, j = places[rows[listed]] - firsts[element], places[columns[listed]] - firsts[element]
-            values = np.zeros(starts[-1])
-            values[starts[element + 1] - triangle(orders[element] - i) + j - i] = tied.data[listed]
-            result.append(ElementMatrices(starts[:-1], values))
-        return tuple(result)
+        (i, j), count = np.triu_indices(self._cell_size), len(self.cells)
+        k = np.empty((count, self._cell_size, self._cell_size))
+        k[:, j, i], k[:, i, j] = (h.values.reshape(count, len(i)) for h in (halves[-1], halves[0]))
+        for size in np.unique(self._sizes):
+            alike = np.flatnonzero(self._sizes == size)
+            is_theirs = self._sizes[self._entries[0]] == size
+            cell_of, row, column, values = (part[is_theirs] for part in self._entries)
+            t = np.zeros((len(alike), self._cell_size, size))
+            t[np.searchsorted(alike, cell_of), row, column] = values
+            yield self.cells[alike], t.transpose(0, 2, 1) @ k[alike] @ t

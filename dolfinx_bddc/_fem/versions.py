@@ -16,6 +16,7 @@ _OLDEST, _NEWEST = (0, 9), (0, 11)
 
 
 def check_installation(version: str, scalar: type) -> None:
+    """Refuse a DOLFINx or a PETSc that is not supported, and warn of one that is untested."""
     release = tuple(map(int, re.findall(r"\d+", version)[:2]))
     if release < _OLDEST:
         raise BDDCError(f"DOLFINx {version} is not supported. Use {_name(_OLDEST)} or later.")
@@ -42,7 +43,7 @@ def check_this_installation() -> None:
 
 
 def unwrapped(item: Any) -> Any:
-    """The C++ object, whether or not DOLFINx has wrapped it."""
+    """Give an item's C++ object, whether or not DOLFINx has wrapped it."""
     return getattr(item, "_cpp_object", item)
 
 
@@ -51,7 +52,7 @@ def signature(element: Any) -> str:
 
 
 def cell_points(geometry: Any) -> np.ndarray:
-    """The geometry's points of each cell."""
+    """Give the geometry's points of each cell."""
     return geometry.dofmap if hasattr(geometry, "dofmap") else geometry.dofmaps[0]
 
 
@@ -60,7 +61,7 @@ def coordinate_element(geometry: Any) -> Any:
 
 
 def integrals(form: Any, kind: Any) -> Iterator[tuple[int, Any]]:
-    """The key and the UFCx record of each integral of a kind. 0.9 keys by tag, not by position."""
+    """Yield the key and the UFCx record of each integral of a kind. DOLFINx 0.9 keys by tag."""
     ufcx, compiled = form.ufcx_form, unwrapped(form)
     first, stop = (ufcx.form_integral_offsets[kind.value + i] for i in (0, 1))
     if hasattr(compiled, "integral_ids"):

@@ -1,1 +1,4 @@
-"""The steps of the method, each beside its own loops. It knows neither DOLFINx nor PETSc."""
+"""The paper's method: from elements and their values, make factors or say why not.
+
+It knows neither DOLFINx nor PETSc, never tries again, and remembers no decision.
+"""

@@ -4,36 +4,42 @@ They would make every subdomain a neighbour of one corner. Instead, with M⁻¹ 
 
     [K C; R D] [u; λ] = [r; g]   gives   λ = (D − R M⁻¹ C)⁻¹ (g − R M⁻¹ r),   u = M⁻¹ r − M⁻¹ C λ.
 
-K alone is often singular, so M is made for K with a spring σ at some dofs E. One more unknown for
-each, with −E as its row and column and 1 / σ on the diagonal, takes the spring out again.
+K alone is often singular, so M is made for K with a spring σ at some fixing nodes E. One more
+unknown for each, with −E as its row and column and 1 / σ on the diagonal, takes the spring out.
 """
 
 from mpi4py import MPI
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.linalg
 
+from .._core import tuning
 from .._core.arrays import Floats
 from .._core.errors import NumericalError
 from .._core.matrices import Border
 from .._core.ranks import before, total
-from .motions import Pins
-
-Solve = Callable[[Floats, bool], Floats]
-"""M⁻¹ r, or given True, its transpose's."""
+from .._core.systems import Classification, MatrixType
+from .factors import Inverse
+from .fixing import FixingNodes
 
 
 class Bordering:
-    """Its vectors have the owned dofs, and then all global unknowns."""
+    """The preconditioner of the bordered matrix. All its work is collective.
 
-    def __init__(self, comm: MPI.Intracomm, border: Border, pins: Pins, solve: Solve) -> None:
+    Its vectors have the owned dofs, and then all global unknowns.
+
+    Attributes:
+        classification: The type of the border's Schur complement D − R M⁻¹ C.
+    """
+
+    def __init__(
+        self, comm: MPI.Intracomm, border: Border, fixing: FixingNodes, solve: Inverse
+    ) -> None:
         self._comm, self._solve, self._count = comm, solve, len(border.corner)
-        numbers = before(comm, len(pins.dofs)) + np.arange(len(pins.dofs))
+        numbers = before(comm, len(fixing.dofs)) + np.arange(len(fixing.dofs))
         picks = np.zeros((comm.allreduce(len(numbers)), border.rows.shape[1]))
-        picks[numbers, pins.dofs], compliances = -1.0, np.zeros(len(picks))
-        compliances[numbers] = 1 / pins.springs
+        picks[numbers, fixing.dofs], compliances = -1.0, np.zeros(len(picks))
+        compliances[numbers] = 1 / fixing.springs
         self._sides = np.vstack([border.columns, picks]), np.vstack([border.rows, picks])
         self._corner = border.corner
         self._responses: dict[bool, Floats] = {}
@@ -42,16 +48,22 @@ class Bordering:
         sizes = np.sqrt(np.abs(corner.diagonal()) + np.abs(updates.diagonal()))
         scale = np.outer(*[1 / np.where(sizes > 0, sizes, 1.0)] * 2)
         schur = scale * (corner - updates)
-        if not (np.isfinite(schur).all() and scipy.linalg.svdvals(schur)[-1] > 1e-15):
+        if not (
+            np.isfinite(schur).all() and scipy.linalg.svdvals(schur)[-1] > tuning.BORDER_SINGULAR
+        ):
             raise NumericalError(
                 "The matrix is singular: the global multipliers repeat each other or the supports, "
                 "or leave a motion free."
             )
         self._inverse = scale * np.linalg.inv(schur)
-        self.is_symmetric = np.allclose(schur, schur.T, rtol=0, atol=1e-6)
-        self.is_definite = self.is_symmetric and np.linalg.eigvalsh(schur)[0] > 0
+        self.classification = Classification()
+        if not np.allclose(schur, schur.T, rtol=0, atol=tuning.BORDER_ASYMMETRY):
+            self.classification = Classification(MatrixType.NONSYMMETRIC, "in its global unknowns")
+        elif np.linalg.eigvalsh(schur)[0] <= 0:
+            self.classification = Classification(MatrixType.INDEFINITE, "it has global multipliers")
 
     def is_of(self, border: Border) -> bool:
+        """Tell whether a border is the one that this was made for, on this rank."""
         ours = *(side[: self._count] for side in self._sides), self._corner
         return all(map(np.array_equal, ours, border))
 
@@ -64,7 +76,7 @@ class Bordering:
         u[-self._count :] = values[: self._count]
 
     def _response(self, is_transposed: bool) -> Floats:
-        """The rows of (M⁻¹ C)ᵀ."""
+        """Find the rows of (M⁻¹ C)ᵀ, or for the transpose those of (M⁻ᵀ Rᵀ)ᵀ, once."""
         if is_transposed not in self._responses:
             found = [self._solve(column, is_transposed) for column in self._sides[is_transposed]]
             self._responses[is_transposed] = np.array(found)

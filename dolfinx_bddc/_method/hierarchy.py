@@ -1,12 +1,14 @@
-"""The levels, from the cells up to a coarse problem that is small enough."""
+"""The levels, from the cells up to a coarse problem that is small enough to factor."""
 
 import functools
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
 from .._core import tuning
-from .._core.arrays import Flags, Floats, offsets_of, sizes_of, triangle
+from .._core.arrays import Floats, Ints, offsets_of, sizes_of, triangle
+from .._core.diagnoses import Breakdown, SingularLocalProblem
 from .._core.elements import Elements
 from .._core.errors import BreakdownError
 from .._core.matrices import ElementMatrices, Stiffness
@@ -16,23 +18,29 @@ from .._core.routes import Route
 from .._decomposition.agglomeration import Agglomeration
 from .._decomposition.topology import Topology
 from .formats import FactorFormat, SolveMode
-from .level import Level
+from .level import CoarseSolve, Level
 from .settings import CoarseSolver, Settings
 from .waves import Refactorisation
 
-Supply = Callable[[Topology, Flags], Stiffness]
-"""Gives the values that some subdomains of a level need. Each result is used only once."""
 
-_MOST_REPAIRS = 20
+class LevelChoices(Protocol):
+    """What a strategy lays down for each level. The finest has the number 1."""
+
+    def threshold(self, level: int, size: int) -> float:
+        """Give τ for a level. Above the finest, `size` is the number of its unknowns."""
+
+    def corners(self, level: int) -> Ints | None:
+        """List the nodes that are corners besides the usual ones, if any rank has some."""
 
 
 class Hierarchy:
-    """The paper's set-up algorithm, and the recursion of its Algorithm 1.
+    """The set-up of all levels, and the recursion through them.
+
+    These are the two algorithms of Sousedík and Mandel, Sections 5 and 2.1. All is collective.
 
     Attributes:
         levels: The decomposed levels, finest first.
-        coarse: What solves the coarse problem of each.
-        last: The level with no interface that does so for the last, unless PETSc does.
+        coarse_solver: The solver of the last level's coarse problem.
     """
 
     def __init__(
@@ -43,124 +51,93 @@ class Hierarchy:
         team: Team,
         factor_format: FactorFormat,
     ) -> None:
-        self.finest, self.agglomeration, self.factor_format = finest, agglomeration, factor_format
+        self.agglomeration, self.factor_format = agglomeration, factor_format
         self._settings, self._team, self._comm = settings, team, finest.elements.comm
-        self.levels: list[Level] = []
-        self.coarse: list[CoarseSolver] = []
-        self.last: list[Level] = []
-
-    @property
-    def excess_inertia(self) -> int:
-        """On all ranks, and in all factors but PETSc's."""
-        return self._comm.allreduce(sum(level.excess_inertia for level in self.levels + self.last))
+        self.levels = [Level(finest, settings, team, factor_format)]
+        self._transfers: list[_Transfer] = []
+        self.coarse_solver: CoarseSolver | None = None
 
     def apply(self, r: Floats, u: Floats, mode: SolveMode) -> None:
-        self.levels[0].apply(r, u, mode, self.coarse[0])
+        """Apply the whole preconditioner, as `Level.apply` does."""
+        self.levels[0].apply(r, u, mode, self._coarse_solve(1))
 
     def interface_correction(self, r: Floats, mode: SolveMode) -> Floats:
-        return self.levels[0].interface_correction(r, mode, self.coarse[0])
+        """Precondition a residual on the finest interface."""
+        return self.levels[0].interface_correction(r, mode, self._coarse_solve(1))
 
-    def set_up(self, supply: Supply) -> None:
-        """Set up all levels anew."""
-        del self.levels[1:], self.coarse[:], self.last[:]
-        if not self.levels or self.levels[0].topology is not self.finest:
-            self.levels.clear()
-            self._add_level(self.finest)
-        self._factor_last(supply, self._threshold(1))
-        self._add_coarse_levels()
+    def set_up(
+        self,
+        supply: Callable[[], Stiffness],
+        redone: Refactorisation,
+        choices: LevelChoices,
+        first: int = 1,
+    ) -> Breakdown | SingularLocalProblem | None:
+        """Factor all levels from the `first` up, or say why that cannot be done.
 
-    def renew(self, supply: Supply, redone: Refactorisation) -> bool:
-        """Redo a part of the finest level, and the levels above. Return whether that sufficed."""
-        if not self.levels or self.levels[0].topology is not self.finest:
-            return False
-        level, threshold = self.levels[0], self._threshold(1)
-        del self.levels[1:], self.coarse[:], self.last[:]
+        Of the finest level only a part may be `redone`, with values that `supply` gives.
+        """
+        kept = max(first - 1, 1)
+        del self.levels[kept:], self._transfers[kept - 1 :]
+        self.coarse_solver = None
         try:
-            level.factor(supply(self.finest, redone.subdomains), redone, threshold)
-            if anywhere(self._comm, len(level.singular_nodes())):
-                return False
-            self._add_coarse_levels()
-        except BreakdownError:
-            return False
-        return True
+            if first == 1:
+                self.levels[0].factor(supply(), redone, choices.threshold(1, 0))
+            while not anywhere(self._comm, len(nodes := self.levels[-1].singular_nodes())):
+                if self._is_last(self.levels[-1]):
+                    with self._team.phase("Coarse", len(self.levels) + 1):
+                        self.coarse_solver = self._factor_coarse(self.levels[-1])
+                    return None
+                self._add_level(choices)
+        except BreakdownError as error:
+            return Breakdown(str(error), self.levels[0].has_indefinite_subdomain)
+        return SingularLocalProblem(len(self.levels), nodes)
 
-    def _threshold(self, number: int) -> float:
-        settings = self._settings
-        threshold = min(
-            settings.adaptive_threshold, settings.coarse_threshold if number > 1 else np.inf
-        )
-        if self.factor_format.strictness == 1 or threshold == np.inf:
-            return threshold
-        return 1 + (min(threshold, 4) - 1) / self.factor_format.strictness
+    def excess_inertia(self) -> int:
+        """Count the negative pivots beyond those that the fields predict, but for PETSc's."""
+        last = [self.coarse_solver.level] if isinstance(self.coarse_solver, _DirectLevel) else []
+        return self._comm.allreduce(sum(level.excess_inertia for level in self.levels + last))
 
-    def _is_exact_above(self, below: Level) -> bool:
-        """Torn loose, a large subdomain under compression wrinkles where the body does not."""
-        is_free_to = bool(self.factor_format.signs) and self._settings.coarse_threshold < np.inf
-        return is_free_to and is_cheap(_coarse_size(below), below.topology)
+    def _coarse_solve(self, number: int) -> CoarseSolve:
+        """Give the solver of a level's coarse problem: the next level, or the direct solver."""
+        if number == len(self.levels):
+            assert self.coarse_solver is not None
+            return self.coarse_solver.solve
+        apply = functools.partial(self.levels[number].apply, coarse=self._coarse_solve(number + 1))
+        return functools.partial(self._transfers[number - 1].solve, apply)
 
-    def _add_level(self, topology: Topology) -> None:
-        self.levels.append(Level(topology, self._settings, self._team, self.factor_format))
-
-    def _factor_last(self, supply: Supply, threshold: float) -> None:
-        """With more corners, where a local problem needs them."""
-        corners = np.empty(0, np.int64)
-        for _ in range(_MOST_REPAIRS):
-            topology, redone = (
-                self.levels[-1].topology,
-                Refactorisation.of_all(self.levels[-1].interface),
-            )
-            self.levels[-1].is_indefinite = False
-            self.levels[-1].factor(supply(topology, redone.subdomains), redone, threshold)
-            weak = self.levels[-1].singular_nodes()
-            if not anywhere(self._comm, len(weak)):
-                return
-            corners = np.union1d(corners, weak)
-            repaired = topology.again(corners, topology.has_rows, self._team)
-            self.levels.pop()
-            self._add_level(repaired)
-        raise BreakdownError("a subdomain whose corners are fixed")
-
-    def _add_coarse_levels(self) -> None:
-        """Add the levels above the last one, and then the solver of its coarse problem."""
-        below = self.levels[-1]
-        elements, matrices = below.coarse_elements(), below.local.coarse_matrices()
-        if self._is_last(below):
-            with self._team.phase("Coarse", below.topology.number + 1):
-                self.coarse.append(self._factor_coarse(below, elements, matrices))
-            return
+    def _add_level(self, choices: LevelChoices) -> None:
+        """Group the last level's subdomains, as elements, and factor the level that they form."""
+        below, number = self.levels[-1], len(self.levels) + 1
+        elements = below.coarse_elements()
         route, topology = self.agglomeration.above(below.topology, elements, self._team)
-        stiffness = Stiffness(_moved(matrices, elements, route))
-        self._add_level(topology)
-        threshold = 1.0 if self._is_exact_above(below) else self._threshold(topology.number)
-        self._factor_last(lambda *_: stiffness, threshold)
-        level = self.levels[-1]
-        self._add_coarse_levels()
-        apply = functools.partial(level.apply, coarse=self.coarse[0])
-        self.coarse.insert(0, _NextLevel(elements, route, level, apply))
+        if (corners := choices.corners(number)) is not None:
+            topology = topology.again(corners, topology.has_rows, self._team)
+        self.levels.append(level := Level(topology, self._settings, self._team, self.factor_format))
+        self._transfers.append(_Transfer(elements, route, topology))
+        level.factor(
+            _moved(below.local.coarse_matrices(), elements, route),
+            Refactorisation.of_all(level.interface),
+            choices.threshold(number, below.coarse_size()),
+        )
 
-    def _factor_coarse(
-        self, below: Level, elements: Elements, matrices: tuple[ElementMatrices, ...]
-    ) -> CoarseSolver:
-        """As the interior of one subdomain, unless it is large or the user has set its solver."""
+    def _factor_coarse(self, below: Level) -> CoarseSolver:
+        """Factor the last coarse problem, by PETSc if it is large or the user has set options."""
+        elements, matrices = below.coarse_elements(), below.local.coarse_matrices()
         is_chosen = self._settings.has_coarse_options and not self.factor_format.may_be_definite
-        if is_chosen or _coarse_size(below) > tuning.LARGEST_BLOCK:
+        if is_chosen or below.coarse_size() > tuning.LARGEST_BLOCK:
             return self._settings.factor_coarse(elements, matrices, not self.factor_format.signs)
         team = Team(self._comm, self._team.threads)
         route, topology = self.agglomeration.whole(below.topology, elements, team)
-        self.last.append(level := Level(topology, self._settings, team, self.factor_format))
+        level = Level(topology, self._settings, team, self.factor_format)
+        stiffness = _moved(matrices, elements, route)
         try:
-            level.factor(
-                Stiffness(_moved(matrices, elements, route)),
-                Refactorisation.of_all(level.interface),
-                1,
-            )
+            level.factor(stiffness, Refactorisation.of_all(level.interface), 1)
         except BreakdownError:
             raise BreakdownError("the coarse problem") from None
-        return _NextLevel(
-            elements, route, level, functools.partial(level.interiors.extend, np.empty(0))
-        )
+        return _DirectLevel(level, _Transfer(elements, route, topology))
 
     def _is_last(self, level: Level) -> bool:
+        """Tell whether a level's coarse problem is to be factored, and not decomposed further."""
         topology, settings = level.topology, self._settings
         if self.agglomeration.is_given:
             return topology.grouping.labels.shape[1] == 1
@@ -168,47 +145,41 @@ class Hierarchy:
             return topology.number > settings.levels
         merged = len(topology.elements) - level.interface.subdomain_count
         has_stalled = topology.number > 1 and self._comm.allreduce(merged) == 0
-        return _coarse_size(level) <= settings.coarse_eqs_limit or has_stalled
+        return level.coarse_size() <= settings.coarse_eqs_limit or has_stalled
 
 
-def is_cheap(size: int, topology: Topology) -> bool:
-    """Whether so many coarse unknowns cost less to solve for exactly than to iterate on."""
-    return size < (300_000 if topology.elements.dimension < 3 else 10_000)
-
-
-def _coarse_size(level: Level) -> int:
-    return level.interface.comm.allreduce(level.constraints.counts[level.interface.is_owned].sum())
-
-
-def _moved(
-    halves: tuple[ElementMatrices, ...], elements: Elements, route: Route
-) -> tuple[ElementMatrices, ...]:
+def _moved(halves: tuple[ElementMatrices, ...], elements: Elements, route: Route) -> Stiffness:
+    """Send the coarse matrices to the ranks that hold their elements on the next level."""
     if route.is_idle:
-        return halves
+        return Stiffness(halves)
     sizes = triangle(elements.element_dofs().sizes)
     by_entry, starts = route.ragged(halves[0].starts, sizes), offsets_of(route.send(sizes))[:-1]
-    return tuple(ElementMatrices(starts, by_entry.send(half.values)) for half in halves)
+    return Stiffness(tuple(ElementMatrices(starts, by_entry.send(half.values)) for half in halves))
 
 
-class _NextLevel:
-    """Solves a coarse problem by a function that sets u from r on the next level."""
+class _Transfer:
+    """The map between the coarse unknowns of a level's subdomains and the next level's dofs."""
 
-    def __init__(
-        self,
-        elements: Elements,
-        route: Route,
-        level: Level,
-        apply: Callable[[Floats, Floats, SolveMode], None],
-    ) -> None:
-        self._apply = apply
+    def __init__(self, elements: Elements, route: Route, above: Topology) -> None:
         self._route = route.ragged(*sizes_of(elements.element_dofs().offsets))
-        self._dofs = level.topology.elements.element_dofs().entries
-        self._size = len(level.topology.elements.is_free)
+        self._dofs = above.elements.element_dofs().entries
+        self._size = len(above.elements.is_free)
+
+    def solve(
+        self, apply: Callable[[Floats, Floats, SolveMode], None], residual: Floats, mode: SolveMode
+    ) -> Floats:
+        """Assemble a coarse residual r, let `apply` set u from it, and hand u back down."""
+        r = np.bincount(self._dofs, self._route.send(residual), self._size)
+        apply(r.astype(float, copy=False), u := np.empty(self._size), mode)
+        return self._route.back(u[self._dofs])
+
+
+class _DirectLevel:
+    """Our direct solver of the last coarse problem: one subdomain that has only an interior."""
+
+    def __init__(self, level: Level, transfer: _Transfer) -> None:
+        self.level, self._transfer = level, transfer
 
     def solve(self, residual: Floats, mode: SolveMode) -> Floats:
-        r = np.bincount(self._dofs, self._route.send(residual), self._size).astype(
-            float, copy=False
-        )
-        u = np.empty(self._size)
-        self._apply(r, u, mode)
-        return self._route.back(u[self._dofs])
+        apply = functools.partial(self.level.interiors.extend, np.empty(0))
+        return self._transfer.solve(apply, residual, mode)

@@ -6,71 +6,84 @@ from typing import Protocol
 
 from numpy.typing import NDArray
 
-from .._core.arrays import Boxes, Flags, Floats, Incidence, Indices
+from .._core.arrays import Boxes, Flags, Floats, Incidence
 from .._core.elements import Elements, Fields
-from .._core.errors import Objection
-from .._core.matrices import ElementMatrices, Rows, Stiffness
+from .._core.matrices import Border, ElementMatrices, Rows, Stiffness
+from .._core.systems import AttachedNullSpace, Classification, ElementRequest
 from .._core.threads import Threads
 
 
 class Space(Protocol):
-    """A *local vector* has the `owned` dofs and then the ghosts, `size` in all."""
+    """A discretisation, as `_fem/space.py` provides it.
+
+    An *owned vector* has the rank's `owned` dofs. A *local vector* has those and then the ghosts,
+    `size` in all.
+    """
 
     comm: MPI.Intracomm
+    dimension: int
     cell_count: int
     field_count: int
     owned: int
     size: int
 
     def elements(self, is_free: Flags, groups: tuple) -> tuple[Elements, Incidence]:
-        """The cells, with each group of fields as one, and how they touch."""
+        """Describe the elements, with each group of fields as one, and how they touch."""
 
-    def boxes(self, threads: Threads) -> Boxes: ...
+    def boxes(self, threads: Threads) -> Boxes:
+        """Find the bounding box of each element."""
 
     def spread(self, owned: NDArray) -> NDArray:
-        """A local vector whose ghosts equal their owners."""
+        """Make a local vector whose ghosts equal their owners."""
 
     def random(self, seed: int = 0) -> Floats:
-        """An owned vector."""
+        """Make an owned vector of random numbers, the same in every run."""
 
-    def affine_fields(self) -> Floats: ...
+    def affine_fields(self) -> Floats:
+        """Make rows that span the affine functions, among which are all rigid body modes."""
 
-    def locate_largest(self, owned: Floats) -> str: ...
+    def locate_largest(self, owned: Floats) -> str:
+        """Say roughly where a vector is largest, for a message."""
 
 
 class System(Protocol):
-    """An assembled matrix, and the form that splits it between cells. All calls are collective."""
+    """An assembled matrix with a form that splits it into elements. All calls are collective.
+
+    `_discovery/system.py` provides it, and checks every element matrix that it hands out.
+    """
 
     rows: Rows
+    border: Border | None
+    null_space: AttachedNullSpace
+    of_rows: Classification
+    """The type that the user's matrix has at best, given what was done to its rows alone."""
     is_exact: bool
-    """Whether symmetry and the cells that were compared hold to rounding."""
-
-    is_symmetric: bool
+    """Whether symmetry, and the elements that were compared, hold to rounding."""
+    classification: Classification
     is_free: Flags
+    """False for each local Dirichlet dof."""
 
     @property
     def diagonal(self) -> Floats: ...
 
+    @property
+    def fields(self) -> Fields:
+        """The order, the signs and the sizes of the fields' pivots, for a signed factorisation."""
+
     def has_a_multiplier(self) -> bool:
-        """Whether one of several fields lacks a positive diagonal. This is cheap to tell."""
+        """Tell cheaply whether one of several fields lacks a positive diagonal."""
 
-    def check(self) -> Objection | None:
-        """Refuse a matrix that cannot be solved with, and see if it could be definite.
+    def analyse(self) -> None:
+        """Find `classification` and `is_free`. Refuse a matrix that nothing can solve with."""
 
-        It finds the last two attributes.
-        """
+    def multiply(self, x: Floats, is_transposed: bool = False) -> Floats:
+        """Multiply an owned vector by the matrix."""
 
-    def fields(self) -> Fields: ...
+    def stiffness(self, request: ElementRequest) -> Stiffness:
+        """Give the matrix's rows with some element matrices, which the caller may use up."""
 
-    def multiply(self, x: Floats, is_transposed: bool = False) -> Floats: ...
+    def all_elements(self) -> ElementMatrices:
+        """Give the whole matrix of every element, with no gaps between them."""
 
-    def stiffness(
-        self, kept: Indices, dofs: Indices, order: Indices, threads: Threads
-    ) -> Stiffness:
-        """With the cells that touch some dofs, between the `kept` nodes, sorted by `order`."""
-
-    def all_cells(self, threads: Threads) -> ElementMatrices:
-        """With no gaps between them."""
-
-    def multiply_cells(self, matrices: ElementMatrices, x: Floats) -> tuple[Floats, Floats]:
-        """Their product with a local vector, and their diagonal, on owned dofs."""
+    def multiply_elements(self, matrices: ElementMatrices, x: Floats) -> tuple[Floats, Floats]:
+        """Find those matrices' product with a local vector, and their diagonal, on owned dofs."""

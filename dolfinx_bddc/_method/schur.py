@@ -1,7 +1,7 @@
-"""The problem reduced to the interface, as the last remark before the paper's examples suggests.
+"""The problem reduced to the interface (Sousedík and Mandel, end of Section 5).
 
-An iterate whose interiors are solved for leaves a residual on the interface alone. Then Algorithm 1
-needs no interior pre-correction, and yields a *discrete harmonic* direction p, for which
+An iterate whose interiors are solved for leaves a residual on the interface alone. The
+preconditioner then needs no interior pre-correction, and yields a *discrete harmonic* direction p:
 
     A p = [0; S p_Γ] = [0; A_Γ· p].
 
@@ -15,62 +15,71 @@ import numpy as np
 
 from .._core.arrays import Floats, Ints
 from .factors import Factors
+from .formats import SolveMode
 
 AddRows = Callable[[Ints, Floats, Floats], None]
-"""`y[rows] += A[rows] @ x` on owned vectors, given `rows`, `x` and `y`. Collective."""
+"""Does `y[rows] += A[rows] @ x` on owned vectors, given `rows`, `x` and `y`. Collective."""
 
 
-class ReducedSystem:
-    """One solve of A x = b, or with the transpose. Vectors keep their full length."""
+class HarmonicSystem:
+    """The reduced problem for CG, whose directions are discrete harmonic. It serves one load b.
 
-    def __init__(self, factors: Factors, add_rows: AddRows, b: Floats, is_transposed: bool) -> None:
-        self._factors, self._add_rows, self._b = factors, add_rows, b
-        self._interface, self._is_transposed = factors.hierarchy.levels[0].interface, is_transposed
+    All vectors are owned vectors of full length, and all work is collective.
+    """
+
+    def __init__(self, factors: Factors, add_rows: AddRows, b: Floats, mode: SolveMode) -> None:
+        self._factors, self._add_rows, self._b, self._mode = factors, add_rows, b, mode
+        self._interface = factors.finest.interface
         dofs = self._interface.sorted_dofs
         self._rows = dofs[: np.searchsorted(dofs, len(b))]
 
     def start(self, x: Floats, is_guess: bool) -> None:
         """Solve for the interiors of the first iterate. Unless it is a guess, the rest is 0."""
         given = self._on_interface(x) if is_guess else np.zeros(len(self._interface.dofs))
-        self._factors.extend(given, self._b, x, self._is_transposed)
+        self._factors.extend(given, self._b, x, self._mode)
 
     def multiply_iterate(self, x: Floats, y: Floats) -> None:
-        """y = A x, which is b off the interface."""
+        """Multiply an iterate: y = A x, which is b off the interface."""
         y[:] = self._b
         y[self._rows] = 0.0
         self._add_rows(self._rows, x, y)
 
     def multiply(self, p: Floats, y: Floats) -> None:
-        """y = A p, for a discrete harmonic p."""
+        """Multiply a direction: y = A p, which is 0 off the interface."""
         y.fill(0.0)
         self._add_rows(self._rows, p, y)
 
     def precondition(self, r: Floats, z: Floats) -> None:
-        """z = M⁻¹ r, for an r that is 0 off the interface."""
-        self._factors.extend(self._correction(r), None, z, self._is_transposed)
+        """Precondition a residual that is 0 off the interface: z = M⁻¹ r."""
+        self._factors.extend(self._correction(r), None, z, self._mode)
 
     def finish(self, x: Floats) -> None:
-        """Make the last iterate whole."""
+        """Bring the last iterate's interiors up to date. Harmonic directions have kept them so."""
 
     def _correction(self, r: Floats) -> Floats:
-        return self._factors.interface_correction(self._on_interface(r), self._is_transposed)
+        return self._factors.hierarchy.interface_correction(self._on_interface(r), self._mode)
 
     def _on_interface(self, owned: Floats) -> Floats:
         return self._interface.sum(self._interface.restrict(owned))
 
 
-class InterfaceSystem(ReducedSystem):
-    """Its directions are 0 off the interface, and are extended only to be multiplied.
+class InterfaceSystem(HarmonicSystem):
+    """The reduced problem for GMRES, whose directions are 0 off the interface.
 
-    GMRES subtracts directions that are nearly equal, so its own would not stay discrete harmonic.
+    GMRES subtracts directions that are nearly equal, so they would not stay discrete harmonic.
+    Each is extended into the interiors only to be multiplied.
     """
+
+    def start(self, x: Floats, is_guess: bool) -> None:
+        super().start(x, is_guess)
+        self._extended, self._has_moved = np.empty(len(x)), False
 
     def multiply_iterate(self, x: Floats, y: Floats) -> None:
         self.finish(x)
         super().multiply_iterate(x, y)
 
     def multiply(self, p: Floats, y: Floats) -> None:
-        self._factors.extend(self._on_interface(p), None, self._extended, self._is_transposed)
+        self._factors.extend(self._on_interface(p), None, self._extended, self._mode)
         super().multiply(self._extended, y)
         self._has_moved = True
 
@@ -78,10 +87,6 @@ class InterfaceSystem(ReducedSystem):
         correction = self._correction(r)
         z.fill(0.0)
         self._interface.insert(correction, z)
-
-    def start(self, x: Floats, is_guess: bool) -> None:
-        super().start(x, is_guess)
-        self._extended, self._has_moved = np.empty(len(x)), False
 
     def finish(self, x: Floats) -> None:
         if self._has_moved:

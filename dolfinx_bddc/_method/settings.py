@@ -1,4 +1,4 @@
-"""What the method can be asked to do."""
+"""The user's choices, as the method takes them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,13 +12,15 @@ from .formats import SolveMode
 
 
 class CoarseSolver(Protocol):
+    """A solver of the last coarse problem."""
+
     def solve(self, residual: Floats, mode: SolveMode) -> Floats:
-        """From the coarse elements' shares of a residual, their values of the correction."""
+        """Turn the coarse elements' shares of a residual into their values of the correction."""
 
 
 @dataclass(frozen=True)
 class Settings:
-    """Each field up to `threads` is the option `pc_bddc_<field>`."""
+    """The parsed options. Each field up to `threads` is the option `pc_bddc_<field>`."""
 
     adaptive_threshold: float
     adaptive_nmax: int
@@ -35,10 +37,10 @@ class Settings:
     solve: bool | None
     solve_rtol: float
     threads: int | None
-    coarse_threshold: float
-    """The most that the threshold may be above the finest level."""
+    has_default_threshold: bool
+    """Whether the user left τ unset, so that the upper levels may take another."""
     partition_graph: GraphPartitioner
     has_coarse_options: bool
+    """Whether the user has given options to PETSc's solver of the last coarse problem."""
     factor_coarse: Callable[[Elements, tuple[ElementMatrices, ...], bool], CoarseSolver]
-    """Makes PETSc's solver of the last coarse problem, with those options, given whether it must be
-    definite."""
+    """Makes that solver from the coarse elements, their matrices, and whether all is definite."""

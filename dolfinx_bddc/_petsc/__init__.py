@@ -1,1 +1,1 @@
-"""The preconditioner as PETSc sees it: its protocol, options, matrices and coarse solver."""
+"""PETSc's protocol: the callbacks of a preconditioner, its options, and PETSc's coarse solver."""

@@ -3,38 +3,25 @@
 import ctypes
 import warnings
 import weakref
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from .._core import libpetsc
-from .._core.errors import BDDCError, MismatchError
-from .._core.ranks import anywhere, collectively, private_comm, require_agreement
-from .._fem import owner, versions
-from .._fem.space import Space
+from .._core.errors import BDDCError
+from .._core.systems import Role
+from .._discovery import owner, roles
 from .._report.summary import describe
 from . import messages
-from .driver import Driver
+from .driver import Caller, Driver
 from .interrupts import interrupts
 from .options import Options, watches_iterates
-from .search import Explanation, Search
 from .solves import Solve
-from .surroundings import (
-    has_krylov_method,
-    is_all_preonly,
-    is_inside_preconditioner,
-    is_inside_snes,
-    is_nested,
-)
 
 ATTACHMENT, BOUNDED_DRIVER = "dolfinx_bddc", "dolfinx_bddc driver"
-"""Kept on the PC itself, since `setFromOptions` replaces the context. A solver with bounds calls
-that, and `reset`, whenever its active set changes."""
-_NEED_DEFINITE = {
-    *("cg", "groppcg", "pipecg", "pipecgrr", "pipelcg", "pipeprcg", "pipecg2", "fcg", "pipefcg"),
-    *("nash", "stcg", "gltr", "qcg", "cr", "pipecr", "minres", "symmlq"),
-}
-"""The Krylov methods that take only a symmetric and definite preconditioner."""
+"""Attributes of the PC itself, which outlive the context. A solver with bounds replaces that,
+through `setFromOptions` and `reset`, whenever its active set changes."""
 _Failure = PETSc.PC.FailedReason
 
 
@@ -49,63 +36,53 @@ class BDDC:
         self._options: Options | None = None
         self._problems: list[weakref.ref] = []
         self._driver: Driver | None = None
-        self._matrix_state: tuple[int, int] | None = None
-        """Which matrix was factored, and when. None unless the last set-up succeeded."""
-        self._is_due = True
-        """PETSc asks for a set-up when the matrix changes, but not when the context does."""
-        self._is_waiting = False
-        """Whether `setUp` has left its work until the Krylov method is known."""
-        self._needed_definite = self._has_looked_around = False
+        self._set_up_for: Role | None = None
+        """The role in the last set-up. None makes one due, which PETSc would not ask for."""
+        self._role: Role | None = None
+        """The role in the solve that has begun, if one has."""
         self._solve: Solve | None = None
-        """The one that has begun, unless it is doomed."""
-        self._is_solving = self._is_whole_solver = self._may_stop = False
+        """The solve that has begun, unless its set-up has failed."""
+        self._may_stop = self._has_looked_around = False
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         # Nothing is parsed yet: an error here would leave DOLFINx's prefix pushed.
         self._options, self._problems = Options.read(pc), owner.calling_problems() or self._problems
-        self._is_due = True
+        self._set_up_for = None
 
     def setUp(self, pc: PETSc.PC) -> None:
-        # PETSc does not tell the Krylov method yet, so a matrix that CG would refuse has to wait.
-        self._set_up(pc, None)
+        self._set_up(pc, Role.UNKNOWN)
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         if self._solve:  # The last one ended in an exception.
             self._solve.restore(ksp)
-        self._solve, self._is_solving = None, False
+        self._solve = self._role = None
         try:
             pc.setUp()
-            needs_definite = ksp.getType() in _NEED_DEFINITE
-            if self._is_due or self._must_reconsider(needs_definite):
-                self._set_up(pc, needs_definite)
-            self._is_whole_solver = ksp.getType() == "preonly" and self._may_iterate(pc, ksp)
-            is_solve = self._is_whole_solver or ksp.getType() != "preonly"
-            if not is_solve:
-                self._warn_if_uncorrected(pc)
-            self._solve = self._new_solve(pc, b if is_solve else None)
+            options = self._read_options(pc)
+            role = roles.role_in(ksp, options.wants_solve)
+            self._make_ready(pc, role)
+            self._solve = self._new_solve(pc, role, b)
         except BaseException as error:
             # PETSc counts the solves that have begun, and refuses a third.
             libpetsc.call("PCPostSolve", pc.handle, ctypes.c_void_p(ksp.handle))
             if isinstance(error, PETSc.Error) and isinstance(error.__cause__, BDDCError):
                 raise BDDCError(str(error.__cause__)) from None  # PETSc is to wrap it only once.
             raise
-        interrupts.hold(None if self._is_whole_solver else ksp)
-        self._is_solving, self._may_stop = True, interrupts.may_stop(ksp)
-        if self._solve and self._options:
-            is_watched = self._options.is_watched or watches_iterates(self._options.prefix)
-            self._solve.begin(ksp, b, x, is_watched)
+        interrupts.hold(None if role is Role.WHOLE_SOLVER else ksp)
+        self._role, self._may_stop = role, interrupts.may_stop(ksp)
+        if self._solve and role is not Role.WHOLE_SOLVER:
+            self._solve.begin(ksp, b, x, options.is_watched or watches_iterates(options.prefix))
 
     def apply(
         self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, is_transposed: bool = False
     ) -> object:
-        if self._is_solving:
-            self._apply(self._solve, pc, x, y, is_transposed, self._is_whole_solver)
+        if self._role:
+            self._apply(self._solve, self._role, pc, x, y, is_transposed)
             return None
-        if self._is_due:
-            self._set_up(pc, False)
-        solve = self._new_solve(pc, None)
+        self._make_ready(pc, Role.ONE_APPLICATION)
+        solve = self._new_solve(pc, Role.KRYLOV, None)
         interrupts.hold()
-        self._apply(solve, pc, x, y, is_transposed, False)
+        self._apply(solve, Role.ONE_APPLICATION, pc, x, y, is_transposed)
         return interrupts.release()
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> object:
@@ -114,38 +91,34 @@ class BDDC:
     def matApply(
         self, pc: PETSc.PC, x: PETSc.Mat, y: PETSc.Mat, is_transposed: bool = False
     ) -> object:
-        """`matSolve` under `preonly` comes here with no `preSolve`, so it has to be assumed."""
-        if self._is_due:
-            self._set_up(pc, False)
-        may_iterate = self._may_iterate(pc)
-        is_whole = may_iterate and not (self._is_solving or has_krylov_method(pc))
-        if not (may_iterate or self._is_solving):
-            self._warn_if_uncorrected(pc)
+        """Take a block of loads. Under `preonly`, `matSolve` comes here with no `preSolve`."""
+        wants_solve, self._may_stop = self._read_options(pc).wants_solve, False
+        role = Role.KRYLOV if self._role else roles.role_in_block_solve(pc, wants_solve)
+        self._make_ready(pc, self._role or role)
         load, result = pc.getOperators()[1].createVecs()
+        if not self._role:
+            interrupts.hold()
         try:
             for loads, results in zip(x.getDenseArray(True).T, y.getDenseArray().T, strict=True):
-                load.array_w[:], self._may_stop = loads, False
-                solve = self._new_solve(pc, load if is_whole else None)
-                self._apply(solve, pc, load, result, is_transposed, is_whole)
+                load.array_w[:] = loads
+                solve = self._new_solve(pc, role, load if role is Role.WHOLE_SOLVER else None)
+                self._apply(solve, role, pc, load, result, is_transposed)
                 results[:] = result.array_r
         finally:
             load.destroy()
             result.destroy()
-        return None if self._is_solving else interrupts.release()
+        return None if self._role else interrupts.release()
 
     def matApplyTranspose(self, pc: PETSc.PC, x: PETSc.Mat, y: PETSc.Mat) -> object:
         return self.matApply(pc, x, y, True)
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> object:
-        solve, self._solve, self._is_solving = self._solve, None, False
+        solve, role, self._solve, self._role = self._solve, self._role, None, None
         if solve:
             solve.finish(ksp, x)
-            if not self._is_whole_solver:
-                solve.make_sure(ksp, b, x)
-                solve.driver.iterations = ksp.its
-            solve.driver.note_solve()
-            if solve.has_broken_down(ksp) and solve.driver.preconditioner.stop_rounding():
-                self._explain_failure(pc, b)
+            if role is not Role.WHOLE_SOLVER:
+                solve.confirm(self._caller(pc), ksp, b, x)
+            solve.driver.solver.note_iterations(solve.driver.iterations)
         if solve is None or pc.getFailedReason():
             # PETSc leaves inf, by which DOLFINx 0.9 would divide a residual, and call it converged.
             x.array_w[:] = np.nan
@@ -154,162 +127,121 @@ class BDDC:
         ksp.setOperators(*ksp.getOperators())
         libpetsc.undo_diagonal_scaling(ksp)
         # In a SNES, the next Python code is a callback during which the solution is locked.
-        return interrupts.release(not is_nested(ksp), at_once=is_inside_snes(pc))
+        return interrupts.release(not roles.is_nested(ksp), at_once=roles.is_inside_snes(pc))
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if viewer.getType() == PETSc.Viewer.Type.ASCII:
             text = "not set up"
-            if (driver := self._driver) and self._matrix_state:
-                text = describe(driver.preconditioner, driver.objection, driver.iterations)
+            if (driver := self._driver) and driver.matrix_state:
+                text = describe(driver.solver, driver.iterations)
             for line in text.splitlines():
                 viewer.printfASCII(f"  {line}\n")
 
     def reset(self, pc: PETSc.PC) -> None:
         if self._solve:
             self._solve.abandon()
-        self._driver = self._solve = self._matrix_state = None
+        self._driver = self._solve = self._role = self._set_up_for = None
         interrupts.retire()
-        self._is_due, self._is_waiting, self._is_solving = True, False, False
 
     destroy = reset
 
-    def _set_up(self, pc: PETSc.PC, needs_definite: bool | None) -> None:
-        self._needed_definite, self._is_waiting = bool(needs_definite), False
-        matrix, self._matrix_state, self._is_due = pc.getOperators()[1], None, True
-        pc.setFailedReason(_Failure.NOERROR)
-        try:
-            if not self._update(pc, needs_definite):
-                self._is_waiting = True
-                return
-        except BaseException as error:
-            if not isinstance(error, BDDCError):
-                self._keep(pc, None)  # It may have been stopped anywhere.
-            elif messages.fail_softly(error, pc):
-                self._is_due = False
-                return
-            matrix.stateIncrease()  # Or PETSc would take the next solve's set-up as done.
-            raise
-        self._matrix_state, self._is_due = (matrix.id, matrix.stateGet()), False
-
-    def _explain_failure(self, pc: PETSc.PC, load: PETSc.Vec) -> None:
-        """At a high contrast, factors in single precision can hide a free motion."""
-        reason = pc.getFailedReason()
-        try:
-            self._set_up(pc, False)
-            self._new_solve(pc, load)
-        except BDDCError as error:
-            warnings.warn(str(error), RuntimeWarning, stacklevel=3)
-        pc.setFailedReason(reason)
-
-    def _must_reconsider(self, needs_definite: bool) -> bool:
-        """Whether the Krylov method has changed to one that judges the same matrix otherwise."""
-        if self._driver is None or self._matrix_state is None:
-            return self._needed_definite and not needs_definite
-        return needs_definite and self._driver.objection is not None
-
-    def _update(self, pc: PETSc.PC, needs_definite: bool | None) -> bool:
-        """With one explanation of the matrix after another, until one holds."""
-        comm, attachment = private_comm(pc.comm.tompi4py()), pc.getAttr(ATTACHMENT)
+    def _read_options(self, pc: PETSc.PC) -> Options:
         self._options = self._options or Options.read(pc)
-        last = self._driver = self._driver or pc.getAttr(BOUNDED_DRIVER)
-        with collectively(comm):
-            versions.check_this_installation()
-            self._options.settings(2)
-            for message in () if last else self._options.warnings():
-                warnings.warn(message, stacklevel=3)
-            if not pc.getOperators()[1].assembled:
-                raise BDDCError("The matrix is not assembled. Call its `assemble()` first.")
+        return self._options
+
+    def _caller(self, pc: PETSc.PC) -> Caller:
+        return Caller(pc, self._read_options(pc), pc.getAttr(ATTACHMENT), self._live_problems)
+
+    def _live_problems(self) -> list[Any]:
+        """List the DOLFINx problems that have called so far, and are still alive."""
         known = (reference() for reference in owner.calling_problems() + self._problems)
         problems = list({id(problem): problem for problem in known if problem}.values())
         self._problems = list(map(weakref.ref, problems))
-        search = Search(comm, pc, attachment, problems, last and last.bounds, last is None)
-        explanations, mismatch = search.explanations(last and last.explanation), ""
-        del last, problems
-        for explanation in explanations:
-            driver = self._driver_for(pc, explanation)
-            driver.bounds = search.bounds
-            self._keep(pc, driver)
-            try:
-                return driver.update(explanation, pc, needs_definite)
-            except MismatchError as error:
-                driver.explanation, mismatch = None, mismatch or str(error)
-            del driver
-        raise search.failure(mismatch)
+        return problems
 
-    def _driver_for(self, pc: PETSc.PC, explanation: Explanation) -> Driver:
-        """The last one, if it has the same options and spaces."""
-        comm, attachment = private_comm(pc.comm.tompi4py()), pc.getAttr(ATTACHMENT)
-        assert self._options is not None
-        settings = self._options.settings(explanation.spaces.dimension)
-        require_agreement(comm, agreed := self._options.comparable(settings))
-        options = self._options.prefix, agreed
-        last = self._driver if self._driver and self._driver.options == options else None
-        if last and not anywhere(comm, not explanation.spaces.equals(last.space.spaces)):
-            return last
-        del last  # Its memory is free before the next one needs any.
-        self._keep(pc, None)
-        subdomains = attachment.subdomains if attachment else None
-        return Driver(Space(comm, explanation.spaces), subdomains, settings, options)
+    def _make_ready(self, pc: PETSc.PC, role: Role) -> None:
+        """Set up if that is due, or if the role judges the matrix otherwise than the last did."""
+        driver, needs_definite = self._driver, role is Role.DEFINITE_KRYLOV
+        if driver is None or self._set_up_for is None or driver.is_postponed:
+            is_due = True
+        elif driver.matrix_state:
+            is_due = needs_definite and not driver.preconditioner.classification.is_definite
+        else:
+            is_due = self._set_up_for is Role.DEFINITE_KRYLOV and not needs_definite
+        if is_due:
+            self._set_up(pc, role)
 
-    def _keep(self, pc: PETSc.PC, driver: Driver | None) -> None:
-        self._driver = driver
-        pc.setAttr(BOUNDED_DRIVER, driver if driver and driver.bounds else None)
-
-    def _may_iterate(self, pc: PETSc.PC, ksp: PETSc.KSP | None = None) -> bool:
-        """Whether to solve under `preonly`."""
-        is_wanted = self._driver is not None and self._driver.preconditioner.settings.solve
-        return not is_inside_preconditioner(pc, ksp) if is_wanted is None else is_wanted
-
-    def _warn_if_uncorrected(self, pc: PETSc.PC) -> None:
-        """With LU in its parts, a `fieldsplit` or the like may have been an exact solver."""
-        if self._has_looked_around or self._driver is None:
-            return
-        self._has_looked_around = True
-        is_default = self._driver.preconditioner.settings.solve is None
-        if is_default and is_all_preonly(pc) and not has_krylov_method(pc):
-            warnings.warn(
-                "Inside another preconditioner, BDDC under `preonly` is one application, and "
-                "no Krylov method around it corrects its error. To solve as LU does, set "
-                f"{pc.getOptionsPrefix()}pc_bddc_solve to true. False silences this.",
-                RuntimeWarning,
-                stacklevel=3,
-            )
-
-    def _new_solve(self, pc: PETSc.PC, load: PETSc.Vec | None) -> Solve | None:
-        """Given a load, it must be one that can be solved for."""
-        driver, (operator, matrix) = self._driver, pc.getOperators()
-        if driver is None or self._matrix_state is None:
-            return None
+    def _set_up(self, pc: PETSc.PC, role: Role) -> None:
+        """Set up, and hand any error to the user in the way that the caller can take."""
+        driver = self._driver = self._driver or pc.getAttr(BOUNDED_DRIVER) or Driver(pc)
+        self._set_up_for = None
         pc.setFailedReason(_Failure.NOERROR)
-        is_current = self._matrix_state == (matrix.id, matrix.stateGet())
-        is_own = load is not None and (self._is_whole_solver or operator == matrix)
         try:
-            return Solve(driver, is_current, matrix, load if is_own else None)
+            driver.set_up(self._caller(pc), role)
+        except BaseException as error:
+            if not isinstance(error, BDDCError):
+                self._driver = None  # It may have been stopped anywhere.
+            if not (isinstance(error, BDDCError) and messages.fail_softly(error, pc)):
+                pc.getOperators()[1].stateIncrease()  # Or PETSc would take the set-up as done.
+                raise
+        finally:
+            pc.setAttr(BOUNDED_DRIVER, self._driver if driver.finder.bounds else None)
+        self._set_up_for = role
+
+    def _new_solve(self, pc: PETSc.PC, role: Role, load: PETSc.Vec | None) -> Solve | None:
+        """Begin a solve, unless the set-up has failed or the load cannot be solved for."""
+        driver, (operator, matrix) = self._driver, pc.getOperators()
+        if driver is None or driver.matrix_state is None:
+            return None
+        if role is Role.ONE_APPLICATION:
+            self._warn_if_uncorrected(pc)
+        pc.setFailedReason(_Failure.NOERROR)
+        is_of_matrix = role is Role.WHOLE_SOLVER or (
+            role is not Role.ONE_APPLICATION and operator == matrix
+        )
+        try:
+            return Solve(driver, matrix, load if is_of_matrix else None)
         except BDDCError as error:
             if messages.fail_softly(error, pc):
                 return None
             raise
 
+    def _warn_if_uncorrected(self, pc: PETSc.PC) -> None:
+        """Warn, once, where LU in this place would have made a `fieldsplit` an exact solver."""
+        is_due = not self._has_looked_around and self._read_options(pc).wants_solve is None
+        self._has_looked_around = True
+        if is_due and roles.is_uncorrected(pc):
+            warnings.warn(
+                "Inside another preconditioner, BDDC under `preonly` is one application, and "
+                "no Krylov method around it corrects its error. To solve as LU does, set "
+                f"{pc.getOptionsPrefix()}pc_bddc_solve to true. False silences this.",
+                RuntimeWarning,
+                stacklevel=4,
+            )
+
     def _apply(
         self,
         solve: Solve | None,
+        role: Role,
         pc: PETSc.PC,
         x: PETSc.Vec,
         y: PETSc.Vec,
         is_transposed: bool,
-        is_whole: bool,
     ) -> None:
         if solve is None or not solve.is_possible(is_transposed):
             y.array_w[:] = np.inf
             pc.setFailedReason(_Failure.SUBPC_ERROR)
-        elif not is_whole:
+        elif role is not Role.WHOLE_SOLVER:
             solve.apply(pc, x, y, is_transposed)
-        elif not solve.do_all(pc.getOperators()[1], x, y, is_transposed, self._may_stop):
-            pc.setFailedReason(_Failure.SUBPC_ERROR)
+        else:
+            is_interrupted = interrupts.was_pressed if self._may_stop else bool
+            if not solve.stand_in_for_lu(self._caller(pc), x, y, is_transposed, is_interrupted):
+                pc.setFailedReason(_Failure.SUBPC_ERROR)
 
     def _set_up_driver(self, pc: PETSc.PC) -> Driver:
-        if self._is_waiting:
-            self._set_up(pc, False)
-        if self._driver is None or self._matrix_state is None:
+        """Give the driver to `report` and the pictures, with a postponed set-up done."""
+        if self._driver and self._driver.is_postponed:
+            self._set_up(pc, Role.ONE_APPLICATION)
+        if self._driver is None or self._driver.matrix_state is None:
             raise BDDCError("The preconditioner is not set up. Solve, or call `setUp()`, first.")
         return self._driver

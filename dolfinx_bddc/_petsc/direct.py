@@ -19,18 +19,20 @@ from .._core.matrices import ElementMatrices
 from .._core.ranks import before, collectively
 from .._core.routes import Route
 from .._linalg.assembly import assemble
+from .._matrix.views import from_rows
 from .._method.formats import SolveMode
-from .matrix import from_rows
 
 _NEGATIVE_PIVOTS = 12
+"""The entry of MUMPS's INFOG that counts them."""
 
 _blas = functools.cache(ThreadpoolController)
 
 
 class DirectSolver:
-    """Its PETSc objects are never destroyed by hand, since MUMPS does that collectively.
+    """PETSc's solver of the last coarse problem, which by default is MUMPS. All is collective.
 
-    When they are dropped, PETSc sets them aside until the next set-up, where all ranks meet.
+    Its PETSc objects are never destroyed by hand, since MUMPS does that collectively. When they are
+    dropped, PETSc sets them aside until the next set-up, where all ranks meet.
     """
 
     def __init__(
@@ -71,6 +73,7 @@ class DirectSolver:
         self._is_symmetric = len(halves) == 1
 
     def solve(self, residual: Floats, mode: SolveMode) -> Floats:
+        """Turn the coarse elements' shares of a residual into their values of the correction."""
         values = self._route.send(residual)
         if self._ksp is not None:
             self._b.array_w[:] = np.bincount(self._rows, values, self._b.local_size)
@@ -106,6 +109,7 @@ def _global_numbers(elements: Elements) -> tuple[Ints, int, int]:
 def _factor(
     matrix: PETSc.Mat, is_symmetric: bool, is_definite: bool, configure: Callable[[PETSc.KSP], None]
 ) -> PETSc.KSP:
+    """Make and set up the `KSP`. A matrix that should be definite and is not is a breakdown."""
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOperators(matrix)
     ksp.setType("preonly")

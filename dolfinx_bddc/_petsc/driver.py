@@ -1,142 +1,161 @@
-"""One function space's preconditioner, fed from PETSc's matrices and vectors."""
+"""The link between PETSc's matrices, discovery and the solver, for one preconditioner."""
 
-from mpi4py import MPI
+import contextlib
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import numpy as np
 from petsc4py import PETSc
 
-from .._core.arrays import Floats
-from .._core.errors import MismatchError, Objection
-from .._core.ranks import collectively
-from .._fem import scales
-from .._fem.space import Space
-from .._fem.splitting import Splitting
-from .._fem.system import System
+from .._core.cores import fair_share
+from .._core.diagnoses import Diagnosis
+from .._core.errors import BDDCError
+from .._core.phases import Team
+from .._core.ranks import collectively, private_comm, require_agreement
+from .._core.systems import Role
+from .._core.threads import Threads
+from .._discovery.forms import FormFinder
+from .._discovery.search import Attachment
+from .._discovery.system import System
+from .._fem import versions
+from .._matrix.operator import Operator
+from .._matrix.rows import RowMap
 from .._method.decomposition import Decomposition
-from .._method.preconditioner import Preconditioner
-from .._method.settings import Settings
-from .matrix import Matrix, lend, null_space
-from .restatement import Restatement
-from .search import Explanation
-from .subsets import Bounds
+from .._solver.factoriser import Plan
+from .._solver.krylov import Iteration
+from .._solver.preconditioner import Preconditioner
+from .._solver.solver import NoWork, Solver
+from .options import Options
 
-_LOPSIDED = Objection(False, "in rows that were scaled or zeroed without their columns")
+
+class Caller(NamedTuple):
+    """A call from PETSc, and all that is known of where it comes from. It must not be kept."""
+
+    pc: PETSc.PC
+    options: Options
+    attachment: Attachment | None
+    problems: Callable[[], list[Any]]
+    """Lists the DOLFINx problems that may own the preconditioner."""
 
 
 class Driver:
-    """It keeps no PETSc object of the user's.
+    """One preconditioner's form finder and solver. All its work is collective.
+
+    It keeps no PETSc object of the user's, since a cycle through PETSc is never freed.
 
     Attributes:
-        explanation: That of the last matrix, unless a search would start with it.
-        bounds: The solver that this serves, if it has any.
-        iterations: Those of the last solve.
-        has_warned: Of free motions.
+        matrix_state: Which matrix was factored, and when. None unless the last set-up succeeded.
+        is_postponed: Whether the last set-up has left its work until the role is known.
+        iterations: The number of iterations in the last solve.
     """
 
-    def __init__(
-        self, space: Space, subdomains: object, settings: Settings, options: object
-    ) -> None:
-        self.space, self.options = space, options
-        self.preconditioner = Preconditioner(Decomposition(space, subdomains, settings))
-        self.explanation: Explanation | None = None
-        self.bounds: Bounds | None = None
-        self.iterations, self.has_warned = 0, False
-        self._restatement = Restatement(space.comm, None, 1.0)
-        self._has_edited_rows, self._stiffness = False, 0.0
+    def __init__(self, pc: PETSc.PC) -> None:
+        self._comm = private_comm(pc.comm.tompi4py())
+        self.finder = FormFinder(self._comm)
+        self._solver: Solver | None = None
+        self._options: object = None
+        """The options that the solver was made with."""
+        self._row_map: RowMap | None = None
+        self.matrix_state: tuple[int, int] | None = None
+        self.is_postponed = self._has_warned_of_null_space = False
+        self.iterations = 0
 
     @property
-    def objection(self) -> Objection | None:
-        """Why the user's matrix is not one for CG."""
-        return self.preconditioner.objection if self._restatement.is_symmetric else _LOPSIDED
+    def solver(self) -> Solver:
+        assert self._solver is not None
+        return self._solver
 
     @property
-    def is_as_given(self) -> bool:
-        """Whether the method works on the user's own matrix and vectors."""
-        return self.space.is_as_given and not self._restatement
+    def preconditioner(self) -> Preconditioner:
+        assert self.solver.preconditioner is not None
+        return self.solver.preconditioner
 
     @property
-    def row_fields(self) -> np.ndarray:
-        return self._restatement.picked(self.space.row_fields)
+    def row_map(self) -> RowMap:
+        assert self._row_map is not None
+        return self._row_map
 
-    def update(self, explanation: Explanation, pc: PETSc.PC, needs_definite: bool | None) -> bool:
-        """As `Preconditioner.update`."""
-        space, matrix, subset = self.space, pc.getOperators()[1], explanation.subset
-        with collectively(space.comm):
-            size, whole = (len(subset.rows), subset.whole) if subset else (space.matrix_rows,) * 2
-            if matrix.getLocalSize() != (size, size) or whole != space.matrix_rows:
-                raise MismatchError(
-                    f"The matrix and the form differ: the matrix is {matrix.getSize()}, and is not "
-                    "laid out as the form's function space."
-                )
-        splitting = Splitting(space, explanation.terms, explanation.pool, explanation.bcs)
-        try:
+    def set_up(self, caller: Caller, role: Role) -> None:
+        """Find and check the form of the preconditioning matrix, and then factor it."""
+        matrix, self.matrix_state, self.is_postponed = caller.pc.getOperators()[1], None, False
+        team = self._check_call(caller)
+
+        def plan(system: System) -> Plan | NoWork:
+            return self._solver_for(caller, system, team).plan(system, role)
+
+        with self._find(caller, team, plan) as (system, first_plan):
+            self._row_map = system.row_map
+            self.is_postponed = not self.solver.set_up(system, role, first_plan)
+        if not self.is_postponed:
+            self.matrix_state = _state_of(matrix)
+
+    def solve(
+        self, caller: Caller, task: Callable[[Preconditioner], Iteration | Diagnosis]
+    ) -> Iteration:
+        """Do a solve as `Solver.solve` does. The matrix is opened again only after a miss."""
+        with contextlib.ExitStack() as stack:
+
+            @functools.cache
+            def reopen() -> System:
+                finding = self._find(caller, self.solver.team, lambda _: NoWork.UNCHANGED)
+                system = stack.enter_context(finding)[0]
+                system.analyse()
+                return system
+
             try:
-                return self._update(explanation, splitting, pc, needs_definite)
-            except scales.RowsEditedError:
-                self._has_edited_rows = True
-            return self._update(explanation, splitting, pc, needs_definite)
-        finally:
-            self.explanation = explanation.kept(splitting.terms)
+                return self.solver.solve(task, reopen)
+            finally:
+                if self.solver.preconditioner is None:
+                    self.matrix_state = None
 
-    def apply(
-        self, matrix: PETSc.Mat, r: Floats, u: Floats, is_transposed: bool, is_balanced: bool
-    ) -> None:
-        if self.is_as_given:
-            self.preconditioner.apply(r, u, is_transposed, is_balanced)
-        else:
-            load = self.load(matrix, r, is_transposed)
-            self.preconditioner.apply(
-                load, result := np.empty_like(load), is_transposed, is_balanced
-            )
-            u[:] = self._restatement.solution(matrix, r, self.space.outward(result), is_transposed)
-
-    def note_solve(self) -> None:
-        self.preconditioner.note_iterations(self.iterations)
-        if self.preconditioner.settings.monitor and self.space.comm.rank == 0:
-            print(f"BDDC solve: {self.iterations} iterations", flush=True)
-
-    def load(self, matrix: PETSc.Mat, r: Floats, is_transposed: bool) -> Floats:
-        """One of the user's, as the method takes it."""
-        return self.space.inward(self._restatement.load(matrix, r, is_transposed))
-
-    def _update(
+    def operator(
         self,
-        explanation: Explanation,
-        splitting: Splitting,
-        pc: PETSc.PC,
-        needs_definite: bool | None,
-    ) -> bool:
-        space, (operator, matrix) = self.space, pc.getOperators()
-        restatement = self._restatement = self._restate(matrix, explanation, splitting)
-        if not restatement.is_symmetric and needs_definite is None:
-            return False
-        if not restatement.is_symmetric and needs_definite:
-            raise _LOPSIDED.error()
-        threads = self.preconditioner.team.threads
-        with restatement.of(matrix) as restated, Matrix(restated, space, threads) as opened:
-            system = System(
-                space, splitting, opened, self.bounds is not None, self._has_edited_rows
-            )
-            null = null_space(operator, matrix, lambda z: space.inward(restatement.embedded(z)))
-            return self.preconditioner.update(system, null, opened.border, needs_definite)
+        matrix: PETSc.Mat,
+        is_transposed: bool,
+        equation: tuple[PETSc.Mat, PETSc.Vec, PETSc.Vec] | None = None,
+    ) -> Operator:
+        """Wrap the preconditioning matrix for the solver, with A, x and b if it is to multiply."""
+        is_current, threads = self.matrix_state == _state_of(matrix), self.solver.team.threads
+        return Operator(self.row_map, matrix, is_transposed, is_current, threads, equation)
 
-    def _restate(
-        self, matrix: PETSc.Mat, explanation: Explanation, splitting: Splitting
-    ) -> Restatement:
-        space, threads = self.space, self.preconditioner.team.threads
-        may_be_scaled = self.bounds is not None and self.bounds.scales_rows
-        if not self._stiffness and (explanation.subset or may_be_scaled or self._has_edited_rows):
-            # It stays the same, so that a row that stays uncoupled does not count as changed.
-            largest = np.abs(lend(matrix, matrix.getDiagonal)).max(initial=0.0)
-            self._stiffness = space.comm.allreduce(
-                largest if np.isfinite(largest) else 0.0, MPI.MAX
-            )
-        restatement = Restatement(space.comm, explanation.subset, self._stiffness or 1.0)
-        if may_be_scaled or self._has_edited_rows:
-            with restatement.of(matrix) as whole, Matrix(whole, space, threads) as opened:
-                found = scales.of_rows(space, opened, splitting if may_be_scaled else None, threads)
-            if found is not None:
-                count = space.global_unknowns.size if space.global_unknowns else 0
-                values = space.outward(np.append(found.values, np.ones(count)))
-                restatement.scale(matrix, values, found.is_symmetric)
-        return restatement
+    def warn_of_null_space(self) -> None:
+        """Tell the user, once, that the matrix has null vectors which nobody attached."""
+        null_space = self.preconditioner.strategy.null_space
+        if null_space and not self._has_warned_of_null_space:
+            self._has_warned_of_null_space = True
+            warnings.warn(null_space.warning(), RuntimeWarning, stacklevel=4)
+
+    def _check_call(self, caller: Caller) -> Team:
+        """Refuse an installation, an option or a matrix that is of no use. Choose the threads."""
+        with collectively(self._comm):
+            versions.check_this_installation()
+            settings = caller.options.settings(2)
+            for message in () if self._solver else caller.options.warnings():
+                warnings.warn(message, stacklevel=4)
+            if not caller.pc.getOperators()[1].assembled:
+                raise BDDCError("The matrix is not assembled. Call its `assemble()` first.")
+        share = fair_share(self._comm)
+        return Team(self._comm, Threads(settings.threads or share), settings.monitor)
+
+    def _find(self, caller: Caller, team: Team, plan: Callable[[System], Any]) -> Any:
+        return self.finder.find(caller.pc, caller.attachment, caller.problems(), team, plan)
+
+    def _solver_for(self, caller: Caller, system: System, team: Team) -> Solver:
+        """Keep the last solver if it has the same options and space, or else make a new one."""
+        settings = caller.options.settings(system.space.dimension)
+        require_agreement(self._comm, agreed := caller.options.comparable(settings))
+        options = caller.options.prefix, agreed
+        if (
+            self._solver is None
+            or self._solver.space is not system.space
+            or self._options != options
+        ):
+            self._solver, self._options = None, options  # Its memory is free for the next.
+            subdomains = caller.attachment.subdomains if caller.attachment else None
+            self._solver = Solver(Decomposition(system.space, subdomains, settings, team))
+        return self._solver
+
+
+def _state_of(matrix: PETSc.Mat) -> tuple[int, int]:
+    return matrix.id, matrix.stateGet()

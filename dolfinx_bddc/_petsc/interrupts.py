@@ -14,28 +14,31 @@ from typing import Any
 from petsc4py import PETSc
 
 from .._core import libpetsc
-from .calls import Call, runs_our_code
-from .surroundings import is_nested
+from .._discovery.calls import Call, runs_our_code
+from .._discovery.roles import is_nested
 
 
 class _Reminder:
-    """Signals Ctrl-C when it is dropped, with no Python code running that would take it."""
+    """An object that signals Ctrl-C when it is dropped, where no Python code runs to take it."""
 
     __del__ = staticmethod(_thread.interrupt_main)
 
 
 class _Brake:
-    """Ends an iteration early, by lowering its limit. It holds no reference to the solver."""
+    """A means to end a `KSP`'s iteration early, by lowering its limit. It holds no reference."""
 
     def __init__(self, ksp: PETSc.KSP) -> None:
         self._ksp, (*tolerances, self._steps) = ksp.handle, ksp.getTolerances()
         self._tolerances = [ctypes.c_double(tolerance) for tolerance in tolerances]
         self.presses = 2 if ksp.getErrorIfNotConverged() else 1
-        """How many it takes. Where stopping short is an error, PETSc's would hide the interrupt."""
+        """The presses that it takes. Where stopping short is an error, one must not hide Ctrl-C."""
 
     @staticmethod
     def fits(ksp: PETSc.KSP) -> bool:
-        """Ranks get a signal at different steps, and Lanczos's estimates need a fixed limit."""
+        """Tell whether a solver may be stopped.
+
+        Ranks get a signal at different steps, and Lanczos's estimates need a fixed limit.
+        """
         return not (ksp.comm.size > 1 or is_nested(ksp) or ksp.getComputeSingularValues())
 
     def set(self, is_on: bool) -> None:
@@ -45,7 +48,7 @@ class _Brake:
 
 @dataclass
 class _Interrupts:
-    """Stands in for the handler of SIGINT."""
+    """The handler of SIGINT during a solve, which counts presses for the script's own handler."""
 
     handler: Any = None
     presses: int = 0
@@ -59,24 +62,26 @@ class _Interrupts:
             return
         if handler != self._on_signal:
             self.handler, self.presses = signal.signal(signal.SIGINT, self._on_signal), 0
-        will_raise = self.handler is signal.default_int_handler
-        self.brake = _Brake(ksp) if ksp and will_raise and _Brake.fits(ksp) else None
+        self.brake = _Brake(ksp) if ksp and self.will_raise and _Brake.fits(ksp) else None
         self.call = Call.into_petsc()
 
-    @staticmethod
-    def may_stop(ksp: PETSc.KSP) -> bool:
-        """Whether an iteration within this solver's preconditioner may be ended early."""
-        return _Brake.fits(ksp) and not ksp.getErrorIfNotConverged()
-
     @property
-    def is_braking(self) -> bool:
-        return self.brake is not None and self.presses > 0
+    def will_raise(self) -> bool:
+        """Whether Ctrl-C ends in `KeyboardInterrupt`, and not in a handler of the script's."""
+        return self.handler is signal.default_int_handler and _is_main_thread()
+
+    def may_stop(self, ksp: PETSc.KSP) -> bool:
+        """Tell whether an iteration within this solver's preconditioner may be ended early."""
+        return self.will_raise and _Brake.fits(ksp) and not ksp.getErrorIfNotConverged()
+
+    def was_pressed(self) -> bool:
+        return self.presses > 0
 
     def release(self, is_last: bool = True, at_once: bool = False) -> _Reminder | None:
-        """The result must be returned to PETSc, which drops it.
+        """Stop putting off Ctrl-C. The result must be returned to PETSc, which drops it.
 
         Args:
-            is_last: If PETSc may call again before it returns, our callbacks stay safe.
+            is_last: False if PETSc may call again before it returns, and callbacks must stay safe.
             at_once: Whether to act on Ctrl-C here, and not in the next Python code.
         """
         if not _is_main_thread():

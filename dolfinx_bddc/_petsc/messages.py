@@ -6,15 +6,15 @@ import weakref
 from petsc4py import PETSc
 
 from .._core.errors import BDDCError, NumericalError
-from .._fem import owner
-from .calls import Call
-from .surroundings import is_inside_snes
+from .._discovery import owner
+from .._discovery.calls import Call
+from .._discovery.roles import is_inside_snes
 
 _WARNED = "dolfinx_bddc has warned"
 
 
 def fail_softly(error: BDDCError, pc: PETSc.PC) -> bool:
-    """Return whether a warning and a failed solve take the place of raising the error."""
+    """Turn an error into a warning and a failed solve where that is due. Return whether it was."""
     if _warn_instead(error, pc):
         pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR)
         return True

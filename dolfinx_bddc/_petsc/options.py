@@ -29,6 +29,8 @@ _WORDS |= dict.fromkeys(("false", "no", "off", "0"), False)
 
 
 class _Kind(NamedTuple):
+    """A kind of option value: its description for an error, and its parser."""
+
     accepts: str
     parse: Callable[[str], Any]
     """Raises `ValueError` or `KeyError` for anything else."""
@@ -76,11 +78,9 @@ OPTIONS: dict[str, tuple[_Kind, Any, Any]] = {
     "solve_rtol": (_Kind("a number between 0 and 1", _tolerance), 1e-10, 1e-10),
     "threads": (_whole(1, 1024), None, None),
 }
-"""What each accepts, and its defaults in 2D and in 3D."""
+"""The values that each option accepts, and its defaults in 2D and in 3D."""
 _names_seen = {_PREFIX + name for name in OPTIONS}
-"""The database only lists an option until it is first read."""
-_COARSE_THRESHOLDS = 1.1, 2.0
-"""The upper levels are small, so a lower default saves iterations there at little cost."""
+"""All names so far, since the database lists an option only until it is first read."""
 
 _WATCHERS = (
     *("ksp_monitor", "ksp_monitor_short", "ksp_monitor_range", "ksp_monitor_solution"),
@@ -95,14 +95,14 @@ def _is_for_coarse_solver(name: str) -> bool:
 
 
 def _nearest(name: str) -> str:
-    """The first words of a name may be left out."""
+    """Find the known option nearest to a misspelt one, whose first words may be left out."""
     by_ending = {n.split("_", k)[-1]: n for k in (2, 1, 0) for n in OPTIONS}
     (ending,) = difflib.get_close_matches(name.removeprefix(_PREFIX), by_ending, 1, 0)
     return _PREFIX + by_ending[ending]
 
 
 def watches_iterates(prefix: str) -> bool:
-    """Whether an option looks at the iterates, or picks its own reference for the tolerance."""
+    """Tell whether an option looks at the iterates, or picks the tolerance's reference."""
     database = PETSc.Options(prefix)
     return any(name in database for name in _WATCHERS)
 
@@ -117,6 +117,7 @@ class Options:
 
     @classmethod
     def read(cls, pc: PETSc.PC) -> "Options":
+        """Copy the options under a preconditioner's prefix from the database."""
         prefix = pc.getOptionsPrefix() or ""
         database, start = PETSc.Options(prefix), prefix.lower() + _PREFIX
         unread = list(map(str.lower, unread_options()))
@@ -129,7 +130,13 @@ class Options:
         typed = {name: database.getString(name, "") for name in sorted(names)}
         return cls(prefix, typed, watches_iterates(prefix))
 
+    @property
+    def wants_solve(self) -> bool | None:
+        """The option `pc_bddc_solve`. A value that does not parse is refused at the set-up."""
+        return _WORDS.get(self.typed.get(_PREFIX + "solve", "unset").strip().lower())
+
     def warnings(self) -> list[str]:
+        """Word a warning for each unknown option."""
         return [
             f"Unknown option {name} is ignored. The nearest known one is {_nearest(name)}."
             for name in self.typed
@@ -137,7 +144,7 @@ class Options:
         ]
 
     def comparable(self, settings: Settings) -> dict[str, object]:
-        """What all ranks must agree on."""
+        """List the values on which all ranks must agree."""
         coarse = {name: text for name, text in self.typed.items() if name.startswith(_COARSE)}
         named = coarse | {_PREFIX + name: getattr(settings, name) for name in OPTIONS}
         if _THRESHOLD not in self.typed:
@@ -145,6 +152,7 @@ class Options:
         return {f"Option {name}": value for name, value in named.items()}
 
     def settings(self, dimension: int) -> Settings:
+        """Parse the options, with the defaults of a dimension."""
         values = {}
         for name, (kind, *defaults) in OPTIONS.items():
             text = self.typed.get(_PREFIX + name)
@@ -156,10 +164,9 @@ class Options:
                 raise BDDCError(
                     f"Option {_PREFIX}{name} is {text!r}. It accepts {kind.accepts}."
                 ) from None
-        is_default = _THRESHOLD not in self.typed
         return Settings(
             **values,
-            coarse_threshold=_COARSE_THRESHOLDS[dimension // 3] if is_default else math.inf,
+            has_default_threshold=_THRESHOLD not in self.typed,
             partition_graph=partition_graph,
             has_coarse_options=any(map(_is_for_coarse_solver, self.typed)),
             factor_coarse=self._factor_coarse,

@@ -1,82 +1,70 @@
 """One solve with a preconditioner that is set up: by the user's Krylov method, or by our own."""
 
+import functools
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 from petsc4py import PETSc
 
-from .._core import libpetsc
-from .._core.arrays import Floats
+from .._core import libpetsc, tuning
+from .._core.diagnoses import Diagnosis, MissedTolerance
+from .._core.errors import BDDCError, NotConvergedError
 from .._core.phases import event
-from .driver import Driver
-from .interrupts import interrupts
+from .._solver import solution
+from .._solver.equations import Equations
+from .._solver.krylov import Iteration, Outcome
+from .._solver.preconditioner import Preconditioner
+from .driver import Caller, Driver
 from .reduction import Reduction, can_reduce
-from .refinement import SAFE_TO_SQUARE, Refinement
 
 _Reason = PETSc.KSP.ConvergedReason
-_MOST_STEPS = 1000
-_FIRST_STEPS = 100
-"""Of GMRES, before the refinement takes over. They need no restart."""
 
 
 class Solve:
-    """It keeps none of the user's PETSc objects, unless their operator is swapped.
+    """One solve, from PETSc's `preSolve` to its `postSolve`, or one bare application.
 
-    Attributes:
-        is_transposed: Which way it goes, once an application has told.
+    It keeps none of the user's PETSc objects, unless their operator is swapped.
     """
 
-    def __init__(
-        self, driver: Driver, is_current: bool, matrix: PETSc.Mat, load: PETSc.Vec | None
-    ) -> None:
-        """`is_current` says that the matrix has not changed since its set-up.
-
-        If it leaves motions free, a load that is given must be balanced against them.
-        """
-        self.driver, self._is_current, self.is_balanced = driver, is_current, load is not None
+    def __init__(self, driver: Driver, matrix: PETSc.Mat, load: PETSc.Vec | None) -> None:
+        """A load that is given must be balanced against any null vectors of the matrix."""
+        self.driver, self._is_balanced, self._is_for_gmres = driver, load is not None, False
         self._reduction: Reduction | None = None
-        self.is_transposed: bool | None = None
-        self._ways = [True, True]
-        driver.preconditioner.allow_signs(False)
-        if freedom := driver.preconditioner.freedom:
-            if load is not None:
-                self._ways = [
-                    freedom.is_balanced(driver.load(matrix, load.array_r, way), way)
-                    for way in (False, True)
-                ]
-            if not any(self._ways):
-                raise freedom.refusal()
-            if not driver.has_warned:
-                driver.has_warned = True
-                warnings.warn(freedom.warning(), RuntimeWarning, stacklevel=4)
+        self._is_transposed: bool | None = None
+        """Which way the solve goes, once an application has told."""
+        self._ways = self._check_load(matrix, load)
 
     def is_possible(self, is_transposed: bool) -> bool:
-        """A load may be balanced for a matrix that is not symmetric, and not for its transpose."""
-        if not self._ways[is_transposed] and (freedom := self.driver.preconditioner.freedom):
-            warnings.warn(str(freedom.refusal()), RuntimeWarning, stacklevel=4)
+        """Tell whether the load is balanced this way, as it may be for a matrix and not for Aᵀ."""
+        null_space = self.driver.preconditioner.strategy.null_space
+        if null_space and not self._ways[is_transposed]:
+            warnings.warn(str(null_space.refusal()), RuntimeWarning, stacklevel=4)
         return self._ways[is_transposed]
 
     def begin(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, is_watched: bool) -> None:
-        driver, preconditioner = self.driver, self.driver.preconditioner
-        preconditioner.allow_signs(ksp.getType().endswith("gmres"))
-        is_eligible = self._is_current and driver.is_as_given
-        if is_eligible and can_reduce(ksp, b, x, preconditioner, is_watched):
+        """Prepare for the user's Krylov method, and reduce it to the interface if that is valid."""
+        self._is_for_gmres = ksp.getType().endswith("gmres")
+        if not self.driver.solver.settings.reduce_to_interface:
+            return
+        matrix = ksp.getOperators()[1]
+        equations = functools.partial(_equations, self.driver, self._is_for_gmres, True, matrix)
+        if can_reduce(ksp, b, x, equations(False), is_watched):
             with event("Reduce"):
-                self._reduction = Reduction(preconditioner, driver.space, ksp, b, x)
+                self._reduction = Reduction(equations, ksp, b, x)
 
-    def apply(self, pc: PETSc.PC, r: PETSc.Vec, z: PETSc.Vec, is_transposed: bool = False) -> None:
-        self.is_transposed = is_transposed
+    def apply(self, pc: PETSc.PC, r: PETSc.Vec, z: PETSc.Vec, is_transposed: bool) -> None:
+        """Apply the preconditioner once."""
+        self._is_transposed = is_transposed
         with event("Apply"):
             if self._reduction:
                 self._reduction.apply(r, z, is_transposed)
             else:
-                matrix = pc.getOperators()[1]
-                self.driver.apply(matrix, r.array_r, z.array_w, is_transposed, self.is_balanced)
-
-    def applyTranspose(self, pc: PETSc.PC, r: PETSc.Vec, z: PETSc.Vec) -> None:
-        self.apply(pc, r, z, True)
+                given = self._is_for_gmres, self._is_balanced, pc.getOperators()[1], is_transposed
+                _equations(self.driver, *given).precondition(r.array_r, z.array_w)
 
     def finish(self, ksp: PETSc.KSP, x: PETSc.Vec) -> None:
+        """Complete the solution of the user's Krylov method, and undo the reduction."""
         if self._reduction:
             self._reduction.finish(x)
         self.restore(ksp)
@@ -90,95 +78,115 @@ class Solve:
         if self._reduction:
             self._reduction.is_abandoned = True
 
-    def has_broken_down(self, ksp: PETSc.KSP) -> bool:
-        """Whether it failed on a matrix that was just set up, and not for want of iterations."""
-        is_cut_short = ksp.reason == _Reason.DIVERGED_MAX_IT and ksp.its < _FIRST_STEPS
-        return self._is_current and self.is_balanced and ksp.reason < 0 and not is_cut_short
+    def confirm(self, caller: Caller, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """After the user's Krylov method, improve `x` where that is needed, or withdraw success."""
+        driver, (operator, matrix) = self.driver, ksp.getOperators()
+        reason, (rtol, atol, _, max_steps) = ksp.getConvergedReason(), ksp.getTolerances()
+        if reason > 0 and self._needs_check(ksp):
+            if reason == _Reason.CONVERGED_ATOL:
+                rtol = max(rtol, atol / max(min(b.norm(), x.norm()), 1e-300))
+            answer = x.array_r.copy()
+            with driver.operator(matrix, bool(self._is_transposed), (operator, x, b)) as wrapped:
+                given = self._is_for_gmres, self._is_balanced
+                equations = Equations(wrapped, driver.preconditioner, *given)
+                result = solution.refine(equations, b.array_r, answer, rtol, max_steps - ksp.its)
+            if result.steps:
+                x.array_w[:] = answer
+                ksp.setIterationNumber(ksp.its + result.steps)
+            if not result.has_converged and ksp.its >= max_steps:
+                ksp.setConvergedReason(_Reason.DIVERGED_MAX_IT)
+            elif not result.has_converged:
+                ksp.setConvergedReason(_Reason.DIVERGED_BREAKDOWN)
+                _warn_of_miss("The iteration stopped, but the true residual is still large.", b)
+        driver.iterations = ksp.its
+        is_cut_short = ksp.reason == _Reason.DIVERGED_MAX_IT and ksp.its < tuning.RESTART
+        if ksp.reason < 0 and self._is_balanced and not is_cut_short:
+            is_current = driver.operator(matrix, False).is_current
+            self._retry(caller, b, lambda _: MissedTolerance(is_curable=is_current))
 
-    def make_sure(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """After the user's Krylov method, improve `x`, or withdraw its success."""
-        reason, (rtol, atol, _, most) = ksp.getConvergedReason(), ksp.getTolerances()
-        has_fields = self.driver.space.field_count > 1 and ksp.getType().endswith("gmres")
-        is_sure = self.driver.preconditioner.is_plain and not has_fields
-        if is_sure or self.is_transposed is None or reason < 0:
-            return
-        if reason == _Reason.CONVERGED_ITS or libpetsc.has_own_convergence_test(ksp):
-            return
-        if reason == _Reason.CONVERGED_ATOL:
-            rtol = max(rtol, atol / max(min(b.norm(), x.norm()), 1e-300))
-        if not self._refine(ksp, b, x, rtol, most):
-            is_spent = ksp.its >= most
-            ksp.setConvergedReason(
-                _Reason.DIVERGED_MAX_IT if is_spent else _Reason.DIVERGED_BREAKDOWN
-            )
-            if not is_spent:
-                _warn_of_failure("The iteration stopped, but the true residual is still large.", b)
-
-    def do_all(
-        self, matrix: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec, is_transposed: bool, may_stop: bool
+    def stand_in_for_lu(
+        self,
+        caller: Caller,
+        b: PETSc.Vec,
+        x: PETSc.Vec,
+        is_transposed: bool,
+        is_interrupted: Callable[[], bool],
     ) -> bool:
-        """Stand in for a direct solver, and return whether that worked.
+        """Solve by our own iteration, and return whether that worked."""
+        driver, matrix = self.driver, caller.pc.getOperators()[1]
+        settings, answer = driver.solver.settings, np.empty(x.local_size)
+        driver.iterations = 0
 
-        `may_stop` lets Ctrl-C end the iteration.
-        """
-        driver, ksp = self.driver, PETSc.KSP().create(matrix.comm)
-        rtol = driver.preconditioner.settings.solve_rtol
-        is_definite = not (driver.objection or driver.preconditioner.factors.unstable_modes)
-        try:
-            ksp.setOperators(matrix)
-            ksp.setType("cg" if is_definite and self._is_current else "gmres")
-            ksp.setGMRESRestart(_FIRST_STEPS)
-            ksp.setTolerances(rtol, 0.0, 1e50, _MOST_STEPS if ksp.type == "cg" else _FIRST_STEPS)
-            ksp.getPC().setType("python")
-            ksp.getPC().setPythonContext(self)
-            interrupts.hold(ksp if may_stop else None)
-            x.set(0.0)
-            self.begin(ksp, b, x, False)
-            (ksp.solveTranspose if is_transposed else ksp.solve)(b, x)
-            self.finish(ksp, x)
-            self.is_transposed = is_transposed
-            # CG's own residual is true to rounding, and with Cholesky's factors is about the error.
-            is_met = ksp.type == "cg" and driver.preconditioner.is_plain and ksp.reason > 0
-            is_met = is_met and driver.space.field_count == 1 and ksp.norm <= 3 * rtol * x.norm()
-            is_met = is_met and SAFE_TO_SQUARE[0] < x.norm() < SAFE_TO_SQUARE[1]
-            if not (is_met or (may_stop and interrupts.is_braking)):
-                is_met = self._refine(ksp, b, x, rtol, ksp.its + _MOST_STEPS)
-                if not is_met:
-                    _warn_of_failure(f"The solve did not reach pc_bddc_solve_rtol, {rtol:g}.", b)
-            driver.iterations = ksp.its
-            return is_met
-        finally:
-            interrupts.hold()
-            self.restore(ksp)
-            ksp.destroy()
+        def task(preconditioner: Preconditioner) -> Iteration | Diagnosis:
+            with driver.operator(matrix, is_transposed, (matrix, x, b)) as operator:
+                given = settings.solve_rtol, settings.reduce_to_interface, is_interrupted
+                result = solution.solve(operator, preconditioner, b.array_r, answer, *given)
+            driver.iterations += result.steps
+            if result.has_converged or result.outcome is Outcome.INTERRUPTED:
+                return result
+            return MissedTolerance(is_curable=operator.is_current and np.isfinite(b.norm()))
 
-    def _refine(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, rtol: float, most: int) -> bool:
-        """Its iterations count as the solver's."""
-        (operator, matrix), is_transposed = ksp.getOperators(), bool(self.is_transposed)
-        factors = self.driver.preconditioner.factors
-        if factors.unstable_modes:
-            rtol /= 3  # Past buckling or a resonance, the estimate can be far less than the error.
-
-        def precondition(r: Floats) -> Floats:
-            self.driver.apply(matrix, r, z := np.empty_like(r), is_transposed, self.is_balanced)
-            return z
-
-        fields = self.driver.row_fields
-        with (
-            event("Refine"),
-            Refinement(operator, is_transposed, precondition, fields, b, x) as task,
-        ):
-            is_met = task.reach(
-                rtol, most - ksp.its, factors.is_exact or not factors.factor_format.signs
+        result = self._retry(caller, b, task)
+        if result is None:
+            _warn_of_miss(
+                f"The solve did not reach pc_bddc_solve_rtol, {settings.solve_rtol:g}.", b
             )
-            is_met = is_met and (self._is_current or task.is_better_than_nothing())
-        if task.steps:
-            x.array_w[:] = task.x
-            ksp.setIterationNumber(ksp.its + task.steps)
-        return is_met
+        x.array_w[:] = answer
+        return result is not None and result.has_converged
+
+    def _retry(
+        self, caller: Caller, b: PETSc.Vec, task: Callable[[Preconditioner], Iteration | Diagnosis]
+    ) -> Iteration | None:
+        """Do a task with one strategy after another. PETSc could not take an exception here."""
+        first = self.driver.preconditioner.strategy
+
+        def checked(preconditioner: Preconditioner) -> Iteration | Diagnosis:
+            if preconditioner.strategy is not first:  # New factors may have shown null vectors.
+                self._check_load(caller.pc.getOperators()[1], b)
+            return task(preconditioner)
+
+        try:
+            return self.driver.solve(caller, checked)
+        except NotConvergedError:
+            pass
+        except BDDCError as error:
+            warnings.warn(str(error), RuntimeWarning, stacklevel=4)
+        return None
+
+    def _check_load(self, matrix: PETSc.Mat, load: PETSc.Vec | None) -> list[bool]:
+        """Tell whether a load is balanced for the matrix and for its transpose. Refuse neither."""
+        driver, ways = self.driver, [True, True]
+        if null_space := driver.preconditioner.strategy.null_space:
+            if load is not None:
+                ways = [
+                    null_space.is_balanced(
+                        driver.row_map.to_unknowns(matrix, load.array_r, way), way
+                    )
+                    for way in (False, True)
+                ]
+            if not any(ways):
+                raise null_space.refusal()
+            driver.warn_of_null_space()
+        return ways
+
+    def _needs_check(self, ksp: PETSc.KSP) -> bool:
+        """Tell whether the user's method claims a tolerance that its own estimate cannot prove."""
+        has_fields = self.driver.solver.space.field_count > 1 and self._is_for_gmres
+        if self._is_transposed is None or (
+            self.driver.preconditioner.is_cholesky and not has_fields
+        ):
+            return False
+        return ksp.reason != _Reason.CONVERGED_ITS and not libpetsc.has_own_convergence_test(ksp)
 
 
-def _warn_of_failure(what: str, load: PETSc.Vec) -> None:
+def _equations(
+    driver: Driver, is_for_gmres: bool, is_balanced: bool, matrix: PETSc.Mat, is_transposed: bool
+) -> Equations:
+    operator = driver.operator(matrix, is_transposed)
+    return Equations(operator, driver.preconditioner, is_for_gmres, is_balanced)
+
+
+def _warn_of_miss(what: str, load: PETSc.Vec) -> None:
     cause = "The matrix may be singular, or too near to it for double precision."
     cause = cause if np.isfinite(load.norm()) else "The right-hand side is not finite."
     warnings.warn(f"{what} {cause}", RuntimeWarning, stacklevel=4)

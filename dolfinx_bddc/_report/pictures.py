@@ -22,6 +22,7 @@ _CAPTIONS = {"constraints": "constraints added to the edge", "indicator": "indic
 def plot(
     space: Space, hierarchy: Hierarchy, level: int, color: str, ax: "Axes | None"
 ) -> "Axes | None":
+    """Draw a level's edges and corners on rank 0. Collective."""
     drawn = _level(hierarchy, level)
     if space.mesh.geometry.dim != 2 or space.mesh.topology.dim != 2:
         raise BDDCError("Only a 2D mesh can be drawn. Use `cell_functions` and ParaView.")
@@ -48,6 +49,7 @@ def plot(
 def cell_functions(
     space: Space, hierarchy: Hierarchy, level: int
 ) -> tuple[fem.Function, fem.Function]:
+    """Make the functions that hold each cell's subdomain and indicator on a level. Collective."""
     shown = _level(hierarchy, level)
     layout, labels = shown.interface.layout, shown.topology.grouping.labels[:, 0]
     by_glob = shown.interface.sum_by_glob(shown.constraints.indicators * shown.interface.is_owned)

@@ -8,19 +8,18 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._core.arrays import Floats
-from .._core.errors import Objection
 from .._core.ranks import total
 from .._method.level import Level
-from .._method.preconditioner import Preconditioner
 from .._method.settings import Settings
+from .._solver.solver import Solver
 
 
 @dataclass(frozen=True)
 class LevelReport:
-    """One decomposed level. Counts are over all ranks, and leave out what is clamped.
+    """One decomposed level. Counts are over all ranks, and leave out Dirichlet dofs.
 
     Attributes:
-        subdomains: How many there are.
+        subdomains: The number of subdomains.
         unknowns: The size of this level's problem.
         corners: How many nodes are corners.
         edges: How many edges there are.
@@ -51,13 +50,13 @@ class LevelReport:
 
 @dataclass(frozen=True)
 class Report:
-    """It prints as a table.
+    """The result of `report`: what the last set-up built. It prints as a table.
 
     Attributes:
         levels: The decomposed levels, finest first.
-        indicator: The product of theirs: the paper's indicator of the condition number.
+        indicator: The paper's indicator of the condition number: the product of the levels'.
         kind: The matrix is `"definite"`, symmetric but `"indefinite"`, or `"nonsymmetric"`.
-        iterations: Those of the last solve, also under `preonly`.
+        iterations: The iterations of the last solve, also under `preonly`.
     """
 
     levels: list[LevelReport]
@@ -104,33 +103,31 @@ class Report:
         return "\n".join(lines)
 
 
-def summarise(
-    preconditioner: Preconditioner, objection: Objection | None, iterations: int
-) -> Report:
-    groups = preconditioner.factors.groups
+def summarise(solver: Solver, iterations: int) -> Report:
+    """Make the report of a solver that is set up. Collective."""
+    made = solver.preconditioner
+    assert made is not None
     levels = [
-        _summarise_level(level, preconditioner.settings, groups)
-        for level in preconditioner.hierarchy.levels
+        _summarise_level(level, solver.settings, made.groups)
+        for level in made.factors.hierarchy.levels
     ]
-    kind = (
-        "definite" if not objection else "indefinite" if objection.is_symmetric else "nonsymmetric"
-    )
+    kind = made.classification.matrix_type.name.lower()
     return Report(levels, math.prod(level.indicator for level in levels), kind, iterations)
 
 
-def describe(preconditioner: Preconditioner, objection: Objection | None, iterations: int) -> str:
-    """The options in force and the level table."""
+def describe(solver: Solver, iterations: int) -> str:
+    """Word the options in force and the level table, for `ksp_view`. Collective."""
     words = {True: "true", False: "false", None: "automatic"}
     lines = ["adaptive-multilevel BDDC"]
-    for name, value in vars(preconditioner.settings).items():
+    for name, value in vars(solver.settings).items():
         if name == "threads":
-            lines.append(f"  pc_bddc_threads: {preconditioner.team.threads.number}")
+            lines.append(f"  pc_bddc_threads: {solver.team.threads.number}")
             break
         text = (
             words[value] if isinstance(value, bool | None) else "inf" if value >= 2**31 else value
         )
         lines.append(f"  pc_bddc_{name}: {text}")
-    return "\n".join([*lines, str(summarise(preconditioner, objection, iterations))])
+    return "\n".join([*lines, str(summarise(solver, iterations))])
 
 
 def _summarise_level(level: Level, settings: Settings, groups: tuple) -> LevelReport:
@@ -161,6 +158,7 @@ def _summarise_level(level: Level, settings: Settings, groups: tuple) -> LevelRe
 
 
 def _pair_eigenvalues(level: Level) -> dict[tuple[int, int], Floats]:
+    """Gather the largest eigenvalues of each pair of subdomains, by their labels. Collective."""
     comm, (globs, neighbours) = level.interface.comm, level.interface.owned_pairs()
     own = level.interface.first_subdomain + np.arange(level.interface.subdomain_count)
     numbers, labels = (

@@ -7,9 +7,19 @@ import pytest
 import shapes
 import ufl
 from dolfinx import fem, mesh
-from support import COMM, linear, noise, preconditioner_of, refusal, solves, space_of, square
+from support import (
+    COMM,
+    hierarchy_of,
+    linear,
+    noise,
+    refusal,
+    solves,
+    space_of,
+    square,
+)
 
 import dolfinx_bddc
+from dolfinx_bddc._api import driver_of
 from dolfinx_bddc._linalg.assembly import assemble
 
 STRUCTURES = {
@@ -67,7 +77,7 @@ def test_submeshes_that_end_where_the_ranks_meet(cell, ghost_mode):
         v, u = case.a.arguments()
         a = case.a + ufl.dot(u, v) * (ufl.dx + ufl.ds)
         problem = solves((a, *case[1:]), subdomain_size=100)
-        adopted.append(preconditioner_of(problem.solver).space.adoption is not None)
+        adopted.append(driver_of(problem.solver).solver.space.adoption is not None)
     assert any(adopted) or COMM.size == 1 or ghost_mode == mesh.GhostMode.none
 
 
@@ -141,7 +151,7 @@ def test_a_projection_whose_cells_share_nothing(family):
 def test_bars_that_give_a_subdomain_no_stiffness_across_them(size):
     """Those motions must get constraints, or they leave the upper levels all but singular."""
     problem = solves(STRUCTURES["space truss"](), subdomain_size=size, levels=1)
-    level = preconditioner_of(problem.solver).hierarchy.levels[0]
+    level = hierarchy_of(problem.solver).levels[0]
     elements = level.coarse_elements()
     if COMM.size == 1:
         size = len(elements.is_free)

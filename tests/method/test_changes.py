@@ -8,6 +8,7 @@ from dolfinx import fem
 from support import (
     COMM,
     hand_built,
+    hierarchy_of,
     linear,
     noise,
     preconditioner_of,
@@ -76,14 +77,14 @@ def test_exact_factors_stay_exact_when_one_row_after_another_gets_a_spring():
 def test_a_new_load_costs_no_set_up_and_new_values_keep_the_topology(renewed):
     case = square()
     problem = solves(case, subdomain_size=50, levels=1)
-    before = [level.topology for level in preconditioner_of(problem.solver).hierarchy.levels]
+    before = [level.topology for level in hierarchy_of(problem.solver).levels]
     case.L.constants()[0].value[:] = 3, 4
     solves(problem)
     assert len(renewed) == 1
     case.young.x.array[:1] *= 1 + 1e-9 * (COMM.rank == 0)
     case.young.x.scatter_forward()
     solves(problem)
-    after = [level.topology for level in preconditioner_of(problem.solver).hierarchy.levels]
+    after = [level.topology for level in hierarchy_of(problem.solver).levels]
     assert 0 < renewed[1][0] < 0.2
     assert after[0] is before[0]
     assert after[1].grouping is before[1].grouping

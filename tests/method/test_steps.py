@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 from dolfinx import fem
-from support import blocks, noise, preconditioner_of, solves, space_of, square
+from support import blocks, hierarchy_of, noise, solves, space_of, square
 
 from dolfinx_bddc._method.formats import SolveMode
 
@@ -20,7 +20,7 @@ class Formulas:
         self.problem = solves(
             case, subdomains=[labels], use_deluxe_scaling=deluxe, adaptive_threshold=2
         )
-        self.level = preconditioner_of(self.problem.solver).hierarchy.levels[0]
+        self.level = hierarchy_of(self.problem.solver).levels[0]
         plan, self.interface = self.level.topology.plan, self.level.interface
         moduli, form, schurs, diagonals = case.young.x.array.copy(), fem.form(case.a), [], []
         for s in range(self.interface.subdomain_count):

@@ -20,6 +20,7 @@ from support import (
     dense,
     destroying,
     energy_density,
+    hierarchy_of,
     linear,
     needs_new_problems,
     neo_hookean,
@@ -104,16 +105,16 @@ def test_a_cell_pressure_whose_error_the_preconditioned_residual_hides():
     solves_each_field(case, subdomains=blocks(domain, 4, 2), use_deluxe_scaling=False)
 
 
-def test_hundreds_of_unstable_modes():
+def test_hundreds_of_excess_inertia():
     problem = solves_each_field(one_field(tangents.buckled, domain_of(2, 100), bands(1e4)))
-    assert preconditioner_of(problem.solver).factors.unstable_modes > 40
+    assert preconditioner_of(problem.solver).factors.excess_inertia > 40
 
 
 @pytest.mark.usefixtures("as_if_large")
 def test_a_local_change_renews_only_a_part():
     case = gallery.skew(domain_of(2, 32))
     problem = solves_each_field(case, subdomain_size=150)
-    level = preconditioner_of(problem.solver).hierarchy.levels[0]
+    level = hierarchy_of(problem.solver).levels[0]
     level.interiors.smallest_pivots[:] = 7.0
     case.young.interpolate(lambda x: np.where(np.hypot(x[0] - 0.4, x[1] - 0.5) < 0.07, 1e3, 1.0))
     solves_each_field(problem, 20)
@@ -367,12 +368,12 @@ def test_cg_just_short_of_buckling_and_just_past_it(n, cell):
         critical = lowest_eigenvalue(problem.A, softening)
     load.value = 0.999 * critical
     assert dolfinx_bddc.report(solves(problem, most=40).solver).kind == "definite"
-    assert preconditioner_of(problem.solver).factors.unstable_modes > 0
+    assert preconditioner_of(problem.solver).factors.excess_inertia > 0
     load.value = 1.001 * critical
     with refusal("not positive definite"):
         problem.solve()
     load.value = 0.1 * critical
-    assert preconditioner_of(solves(problem).solver).is_plain
+    assert preconditioner_of(solves(problem).solver).is_cholesky
 
 
 @needs_new_problems

@@ -5,7 +5,17 @@ import gallery
 import numpy as np
 import pytest
 import scipy.linalg
-from support import blocks, dense, linear, noise, preconditioner_of, solves, space_of, square
+from support import (
+    blocks,
+    dense,
+    hierarchy_of,
+    linear,
+    noise,
+    preconditioner_of,
+    solves,
+    space_of,
+    square,
+)
 
 import dolfinx_bddc
 from dolfinx_bddc._method.formats import SolveMode
@@ -48,14 +58,14 @@ def test_the_interior_corrections_are_exact(cell):
     n, size = SMALL[cell]
     problem = solves(rough(cell, n), subdomain_size=size)
     preconditioner = preconditioner_of(problem.solver)
-    level, x, y = preconditioner.hierarchy.levels[0], problem.x, problem.b
+    level, x, y = preconditioner.factors.hierarchy.levels[0], problem.x, problem.b
     u = level.interface.sum(np.random.default_rng(0).normal(size=len(level.interface.dofs)))
     load, off_interface = np.random.default_rng(1).normal(size=x.local_size), np.ones(x.local_size)
     level.interface.insert(0 * u, off_interface)
-    preconditioner.factors.extend(u, load, x.array_w, False)
+    preconditioner.factors.extend(u, load, x.array_w, SolveMode())
     problem.A.mult(x, y)
     np.testing.assert_allclose(off_interface * (y.array_r - load), 0, atol=1e-9)
-    preconditioner.factors.extend(0 * u, load, x.array_w, False)
+    preconditioner.factors.extend(0 * u, load, x.array_w, SolveMode())
     problem.A.mult(x, y)
     level.interface.insert(
         level.interface.restrict(load) - level.interiors.condense(load, SolveMode()), load
@@ -117,9 +127,7 @@ def test_face_averages_in_3d():
 
 def test_a_large_coarse_problem_is_spread_over_the_ranks():
     problem = solves(square(200), subdomain_size=8, levels=0, adaptive_threshold=1)
-    assert (
-        preconditioner_of(problem.solver).hierarchy.coarse[-1]._ksp.comm.size == problem.A.comm.size
-    )
+    assert hierarchy_of(problem.solver).coarse_solver._ksp.comm.size == problem.A.comm.size
 
 
 def test_levels_are_added_until_the_coarse_problem_is_small():

@@ -5,9 +5,10 @@ import warnings
 import matplotlib.figure
 import numpy as np
 import pytest
-from support import COMM, blocks, output_of, preconditioner_of, refusal, solves, space_of, square
+from support import COMM, blocks, output_of, refusal, solves, space_of, square
 
 import dolfinx_bddc
+from dolfinx_bddc._api import driver_of
 
 SCRIPT = """
 from mpi4py import MPI
@@ -32,7 +33,7 @@ support.solves(support.square())
 )
 def test_as_typed(name, typed, value):
     problem = solves(square(16), **{name: typed})
-    assert getattr(preconditioner_of(problem.solver).settings, name) == value
+    assert getattr(driver_of(problem.solver).solver.settings, name) == value
 
 
 @pytest.mark.serial

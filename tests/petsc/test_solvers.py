@@ -18,12 +18,12 @@ from support import (
     DIRECT,
     blocks,
     hand_built,
+    hierarchy_of,
     linear,
     needs_new_problems,
     neo_hookean,
     noise,
     options,
-    preconditioner_of,
     prefix,
     rollers,
     solves,
@@ -287,6 +287,6 @@ def test_two_live_problems_with_one_prefix_keep_their_own_options():
     ]
     small, large = (dolfinx_bddc.report(solves(p).solver).levels[0].subdomains for p in problems)
     assert small > 5 * large
-    coarse = preconditioner_of(problems[0].solver).hierarchy.coarse[-1]._ksp
+    coarse = hierarchy_of(problems[0].solver).coarse_solver._ksp
     assert COMM.bcast(coarse and coarse.getPC().getType()) == "lu"
     assert PETSc.Options(shared)["pc_bddc_coarse_pc_type"] == "cholesky"

@@ -9,9 +9,8 @@ from support import ROOT, launch
 
 pytestmark = [pytest.mark.serial, pytest.mark.compiles]
 ONE_KERNEL = """
-import numpy, dolfinx_bddc._fem.cells as cells
-nodes, counts = numpy.zeros((1, 1), "i4"), numpy.zeros((1, 2), "i4")
-cells._select(nodes, numpy.ones(1, "u1"), numpy.zeros(1, int), counts)
+import numpy, dolfinx_bddc._fem.evaluation as evaluation
+evaluation.select(evaluation.Ragged.of_table(numpy.zeros((1, 1), "i4")), numpy.ones(1, "u1"))
 """
 
 

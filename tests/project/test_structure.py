@@ -1,50 +1,40 @@
-"""Imports go one way."""
+"""Imports go one way, and each part says what it is."""
 
 import ast
 import importlib.util
+import re
 import sys
 
 import pytest
 from support import ROOT, output_of
 
+from dolfinx_bddc._core import tuning
+
 pytestmark = pytest.mark.serial
-NUMERICS = {"numpy", "scipy", "_jit"}
+NUMERICS = {"_core", "_jit", "_linalg", "numpy", "scipy"}
+FENICS = {"mpi4py", "petsc4py", "dolfinx", "basix", "ufl"}
 MAY_IMPORT = {
     "_core": {"numpy", "mpi4py", "petsc4py"},
     "_jit": {"_core", "numpy", "numba", "llvmlite"},
-    "_linalg": {"_core", *NUMERICS},
-    "_decomposition": {"_core", "_linalg", "mpi4py", *NUMERICS},
-    "_method": {"_core", "_linalg", "_decomposition", "mpi4py", *NUMERICS},
-    "_fem": {
-        "_core",
-        "_linalg",
-        "mpi4py",
-        "petsc4py",
-        "dolfinx",
-        "basix",
-        "ufl",
-        "cffi",
-        *NUMERICS,
-    },
-    "_report": {"_core", "_method", "_fem", "mpi4py", "dolfinx", "matplotlib", "numpy"},
+    "_linalg": NUMERICS,
+    "_decomposition": {"mpi4py", *NUMERICS},
+    "_method": {"_decomposition", "mpi4py", *NUMERICS},
+    "_solver": {"_method", "_decomposition", "mpi4py", *NUMERICS},
+    "_fem": {"cffi", *FENICS, *NUMERICS},
+    "_matrix": {"_fem", "mpi4py", "petsc4py", *NUMERICS},
+    "_discovery": {"_matrix", "_fem", *FENICS, *NUMERICS},
+    "_report": {"_core", "_method", "_solver", "_fem", "mpi4py", "dolfinx", "matplotlib", "numpy"},
     "_petsc": {
-        "_core",
-        "_linalg",
-        "_method",
-        "_fem",
-        "_report",
-        "mpi4py",
-        "petsc4py",
-        "threadpoolctl",
-        "numpy",
-        "scipy",
+        *("_discovery", "_matrix", "_fem", "_solver", "_method", "_report"),
+        *("mpi4py", "petsc4py", "threadpoolctl", *NUMERICS),
     },
 }
+SOURCES = {path: ast.parse(path.read_text()) for path in ROOT.glob("dolfinx_bddc/**/*.py")}
 
 
 def imports(path):
     package = ".".join(path.relative_to(ROOT).parts[:-1])
-    for node in ast.walk(ast.parse(path.read_text())):
+    for node in ast.walk(SOURCES[path]):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -70,3 +60,16 @@ for path in pathlib.Path("dolfinx_bddc/_linalg").glob("[a-z]*.py"):
 print(sorted({"mpi4py", "petsc4py", "dolfinx"} & set(sys.modules)))
 """
     assert output_of("-c", script).strip() == "[]"
+
+
+def test_every_module_and_class_says_what_it_is():
+    nameless = re.compile(r"$|(It|Its|Those|They|The same|Of|For)\b|Collective\.")
+    for path, tree in SOURCES.items():
+        for node in [tree, *(node for node in tree.body if isinstance(node, ast.ClassDef))]:
+            assert not nameless.match(ast.get_docstring(node) or ""), (path, ast.dump(node)[:40])
+
+
+def test_every_tuned_number_is_used():
+    nodes = [node for tree in SOURCES.values() for node in ast.walk(tree)]
+    used = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+    assert [name for name in vars(tuning) if name.isupper() and name not in used] == []

@@ -1,0 +1,129 @@
+"""Finding the form of each matrix. Every guess is checked before anything is factored."""
+
+from mpi4py import MPI
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._core.errors import MismatchError
+from .._core.phases import Team
+from .._core.ranks import anywhere, collectively
+from .._core.systems import ElementRequest
+from .._fem.space import Space
+from .._matrix.rows import RowMap
+from .._matrix.scales import find_scales
+from .._matrix.views import lend
+from .search import Attachment, Guess, Search
+from .splitting import Splitting
+from .subsets import Bounds
+from .system import EditedRowsError, System
+
+
+class Need(Protocol):
+    """A solver's plan, as far as discovery has to know it."""
+
+    @property
+    def request(self) -> ElementRequest | None:
+        """The element matrices that will be factored, if any."""
+
+
+N = TypeVar("N", bound=Need)
+
+
+class FormFinder:
+    """The finder of forms for one preconditioner. It starts from what held for the last matrix.
+
+    Attributes:
+        bounds: The solver with bounds that the preconditioner serves, if there is one.
+    """
+
+    def __init__(self, comm: MPI.Intracomm) -> None:
+        self._comm, self._plain_matrix = comm, 0
+        """The id of the last matrix that the form at hand explained with no constraints."""
+        self.bounds: Bounds | None = None
+        self._space: Space | None = None
+        self._guess: Guess | None = None
+        self._has_edited_rows, self._filler = False, 0.0
+
+    @contextlib.contextmanager
+    def find(
+        self,
+        pc: PETSc.PC,
+        attachment: Attachment | None,
+        problems: list[Any],
+        team: Team,
+        plan: Callable[[System], N],
+    ) -> Iterator[tuple[System, N]]:
+        """Open the matrix with the first form whose elements add up to it. Collective.
+
+        Evaluating all elements would cost as much as an assembly. So `plan` says, for each guess,
+        which of them the solver needs, and those are the ones that are compared with the matrix.
+        """
+        search = Search(self._comm, pc, attachment, problems, self.bounds, self._space is None)
+        self.bounds, matrix_id, mismatch = search.bounds, search.whole_matrix.id, ""
+        may_be_tied = anywhere(self._comm, matrix_id != self._plain_matrix)
+        for guess in self._with_edits(search.guesses(self._guess, may_be_tied)):
+            with contextlib.ExitStack() as stack:
+                self._guess = None
+                try:
+                    system = self._open(pc, guess, team, stack)
+                    if request := (need := plan(system)).request:
+                        system.check(request)
+                except MismatchError as error:
+                    self._has_edited_rows |= isinstance(error, EditedRowsError)
+                    mismatch = mismatch or str(error)
+                    continue
+                self._guess = guess.for_next_matrix(system.splitting.form.terms or guess.terms)
+                if request:
+                    self._plain_matrix = matrix_id if guess.is_at_hand else 0
+                try:
+                    yield system, need
+                except MismatchError as error:  # The matrix has an entry that no element has.
+                    self._guess, self._plain_matrix, mismatch = None, 0, mismatch or str(error)
+                    break
+                return
+        raise search.failure(mismatch)
+
+    def _with_edits(self, guesses: Iterator[Guess]) -> Iterator[Guess]:
+        """Repeat the guess under which the matrix first turns out to have edited rows."""
+        for guess in guesses:
+            was_known = self._has_edited_rows
+            yield guess
+            if self._has_edited_rows and not was_known:
+                yield guess
+
+    def _open(self, pc: PETSc.PC, guess: Guess, team: Team, stack: contextlib.ExitStack) -> System:
+        """Open the matrix in the layout of a guess's spaces."""
+        if self._space is None or anywhere(self._comm, not guess.spaces.equals(self._space.spaces)):
+            self._space, self._filler = Space(self._comm, guess.spaces), 0.0
+        space, matrix, subset = self._space, pc.getOperators()[1], guess.subset
+        with collectively(self._comm):
+            size, whole = (len(subset.rows), subset.whole) if subset else (space.matrix_rows,) * 2
+            if matrix.getLocalSize() != (size, size) or whole != space.matrix_rows:
+                raise MismatchError(
+                    f"The matrix and the form differ: the matrix is {matrix.getSize()}, and is not "
+                    "laid out as the form's function space."
+                )
+        splitting, has_bounds = Splitting(space, guess), self.bounds is not None
+        row_map = self._row_map(matrix, guess, splitting, team)
+        return System(pc, row_map, splitting, team, stack, has_bounds, self._has_edited_rows)
+
+    def _row_map(self, matrix: PETSc.Mat, guess: Guess, splitting: Splitting, team: Team) -> RowMap:
+        """Find out which rows the matrix has, and what was done to them."""
+        space, may_be_scaled = splitting.form.space, bool(self.bounds and self.bounds.scales_rows)
+        may_be_edited = may_be_scaled or self._has_edited_rows
+        if not self._filler and (guess.subset or may_be_edited):
+            # It stays the same, so that a row that stays uncoupled does not count as changed.
+            largest = np.abs(lend(matrix, matrix.getDiagonal)).max(initial=0.0)
+            self._filler = self._comm.allreduce(largest if np.isfinite(largest) else 0.0, MPI.MAX)
+        row_map = RowMap(space, guess.subset, self._filler or 1.0)
+        if not may_be_edited:
+            return row_map
+        with contextlib.ExitStack() as stack:
+            view = row_map.view(matrix, team.threads, stack)[0]
+            scales = find_scales(space, view, splitting.form if may_be_scaled else None)
+        return row_map.with_scales(matrix, scales) if scales else row_map

@@ -1,0 +1,200 @@
+"""The bilinear forms that a script still has, and the function spaces that they could make rows of.
+
+One rank may still hold garbage that another has collected. So the ranks agree on *keys* that do not
+depend on the rank, keep those that all have, and repeat items until each has equally many.
+"""
+
+from mpi4py import MPI
+
+import contextlib
+import copy
+import functools
+import gc
+import itertools
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import ufl
+from dolfinx import fem
+
+from .._core import tuning
+from .._core.errors import BDDCError
+from .._core.ranks import anywhere, collectively
+from .._fem import kernels
+from .._fem.forms import Spaces, Term, are_alike, check_form, size_of
+from .._fem.versions import signature, unwrapped
+from .fitting import Pool
+
+T = TypeVar("T")
+
+KINDS = fem.Form, ufl.Form, fem.DirichletBC
+_COMPILED, _ONCE_COMPILED, _UNCOMPILED = _STAGES = range(3)
+
+
+def instances(*kinds: type) -> list[Any]:
+    """List the objects of some classes, and of their subclasses, that Python has not freed."""
+    wanted, pending = set(), list(kinds)
+    while pending:
+        wanted.add(kind := pending.pop())
+        pending += kind.__subclasses__()
+    items = gc.get_objects()
+    return list(itertools.compress(items, map(wanted.__contains__, map(type, items))))
+
+
+def agreed(comm: MPI.Intracomm, pairs: Iterable[tuple[Any, T]]) -> list[tuple[Any, list[T]]]:
+    """Group items by key, and keep the keys that all ranks have, in one order. Collective."""
+    groups = defaultdict(list)
+    for key, item in pairs:
+        groups[key].append(item)
+    counts = comm.allreduce(
+        {key: len(items) for key, items in groups.items()},
+        lambda one, other: {key: max(one[key], other[key]) for key in one.keys() & other.keys()},
+    )
+    return [(key, (groups[key] * counts[key])[: counts[key]]) for key in sorted(counts)]
+
+
+class _Candidate(NamedTuple):
+    """A live bilinear form with its spaces. Its stage says whether it has been compiled."""
+
+    stage: int
+    form: Any
+    test: Any
+    trial: Any
+
+    @property
+    def signature(self) -> str:
+        return kernels.signature(self.form) if self.stage == _COMPILED else self.form.signature()
+
+
+def _candidates(form: Any) -> list[_Candidate]:
+    """Turn a live form into candidates: itself, its blocks, or none if it is of no use."""
+    with contextlib.suppress(Exception):  # A form may be half made, abstract, or of no use.
+        if isinstance(form, fem.Form):
+            return [_Candidate(_COMPILED, form, *map(unwrapped, form.function_spaces))]
+        if any(argument.part() is not None for argument in form.arguments()):
+            parts = [_candidates_of_ufl(b) for row in ufl.extract_blocks(form) for b in row if b]
+            return [part._replace(stage=_ONCE_COMPILED) for part in parts]
+        return [_candidates_of_ufl(form)]
+    return []
+
+
+def _candidates_of_ufl(form: ufl.Form) -> _Candidate:
+    spaces = (argument.ufl_function_space()._cpp_object for argument in form.arguments())
+    stage = _ONCE_COMPILED if getattr(form, "_signature", None) else _UNCOMPILED
+    return _Candidate(stage, form, *spaces)
+
+
+def _classes(spaces: Iterable[Any]) -> list[list[Any]]:
+    """Sort function spaces into classes of those that are alike."""
+    classes: list[list[Any]] = []
+    for space in {id(space): space for space in spaces}.values():
+        if alike := next((c for c in classes if are_alike(c[0], space)), None):
+            alike.append(space)
+        else:
+            classes.append([space])
+    return classes
+
+
+class LiveForms:
+    """The script's live bilinear forms. All its work is collective.
+
+    It must not outlive a set-up, or it would keep the script's objects alive.
+
+    Attributes:
+        refusal: Why some form that has the matrix's layout cannot be used.
+    """
+
+    def __init__(
+        self, comm: MPI.Intracomm, items: list[Any], is_made_on: Callable[[MPI.Comm], bool]
+    ) -> None:
+        """`is_made_on` tells the communicator of the matrix's own mesh, if DOLFINx made it."""
+        forms = [item for item in items if isinstance(item, fem.Form | ufl.Form)]
+        with collectively(comm):
+            found = [candidate for form in forms for candidate in _candidates(form)]
+            own = [candidate for candidate in found if is_made_on(candidate.test.mesh.comm)]
+        self._comm, self.refusal = comm, ""
+        self._knows_mesh = not anywhere(comm, not own)
+        self._candidates = own if self._knows_mesh else found
+        with collectively(comm):
+            self._classes = _classes(s for c in self._candidates for s in (c.test, c.trial))
+
+    def like(self, space: Any) -> list[Any]:
+        """List the live spaces that number their dofs as a given one does."""
+        return next((c for c in self._classes if any(s is space for s in c)), [space])
+
+    def layouts(self, local_size: int) -> Iterator[Spaces]:
+        """Yield the lists of spaces with the matrix's rows on each rank, the simplest first."""
+        comm, size = self._comm, self._comm.allreduce(local_size)
+        known = sorted((c[0] for c in self._classes), key=self._signatures)
+        keys = ((size_of(space), signature(space.element)) for space in known)
+        spaces = [
+            space for _, group in agreed(comm, zip(keys, known, strict=True)) for space in group
+        ]
+        sizes = list(map(size_of, spaces))
+        for count in range(1, tuning.MOST_BLOCKS + 1):
+            for picks in itertools.combinations_with_replacement(range(len(spaces)), count):
+                if sum(sizes[i] for i in picks) != size:
+                    continue
+                blocks = [spaces[i] for i in picks]
+                # Ranks that took forms on different meshes would wait for each other for ever.
+                twins = {id(s.mesh) for s in known if size_of(s) == sizes[picks[-1]]}
+                is_unsure = not self._knows_mesh and comm.size > 1 and len(twins) > 1
+                is_unlike = sum(size_of(space, False) for space in blocks) != local_size
+                if anywhere(comm, is_unsure or is_unlike) or self._refuses(Spaces(blocks).check):
+                    continue
+                for order in sorted(set(itertools.permutations(picks)), reverse=True):
+                    yield Spaces([spaces[i] for i in order])
+
+    def pool(self, spaces: Spaces) -> Pool:
+        """Offer the forms on some spaces, compiled ones first and never compiled ones last."""
+        made: dict[tuple, list[Term]] = {}
+        stages = functools.cache(lambda stage: agreed(self._comm, self._placed(spaces, stage)))
+
+        def groups() -> Iterator[list[Term]]:
+            for stage in _STAGES:
+                for key, members in stages(stage):
+                    if (stage, key) not in made:
+                        forms = map(self._compiled, members)
+                        made[stage, key] = [Term(key[0], key[1], form) for form in forms if form]
+                    if made[stage, key]:
+                        yield made[stage, key]
+
+        return groups
+
+    def _signatures(self, space: Any) -> list[str]:
+        """List a space's forms, by which spaces of one element are put in an order."""
+        alike = list(map(id, self.like(space)))
+        compiled = (c for c in self._candidates if c.stage < _UNCOMPILED and id(c.test) in alike)
+        return sorted({candidate.signature for candidate in compiled})
+
+    def _placed(self, spaces: Spaces, stage: int) -> Iterator[tuple[tuple, _Candidate]]:
+        """Yield a stage's forms on some spaces, each keyed by its block and its signature."""
+        blocks = list(enumerate(set(map(id, self.like(space))) for space in spaces.ordinary))
+        for candidate in (candidate for candidate in self._candidates if candidate.stage == stage):
+            for (i, rows), (j, columns) in itertools.product(blocks, blocks):
+                if id(candidate.test) in rows and id(candidate.trial) in columns:
+                    yield (i, j, candidate.signature), candidate
+
+    def _compiled(self, candidate: _Candidate) -> fem.Form | None:
+        """Compile a candidate, unless it is not supported.
+
+        The result is a copy, with the kernels and the coefficients but no object of the script's.
+        """
+        form = None
+        with contextlib.suppress(Exception):
+            form = ufl.lhs(candidate.form) if candidate.stage == _UNCOMPILED else candidate.form
+            form = copy.copy(fem.form(form))
+        if anywhere(self._comm, not isinstance(form, fem.Form)):
+            return None
+        return None if self._refuses(lambda: check_form(form)) else form
+
+    def _refuses(self, check: Callable[[], None]) -> bool:
+        """Tell whether a check raises on some rank, and remember its message."""
+        try:
+            with collectively(self._comm):
+                check()
+        except BDDCError as error:
+            self.refusal = self.refusal or str(error)
+            return True
+        return False

@@ -1,0 +1,23 @@
+"""The vector operations of a Krylov method, on one rank's part of each vector.
+
+NumPy would make a temporary array for each, and its BLAS would start threads beside ours.
+"""
+
+from .._core.arrays import Floats
+from .._jit.compiler import kernel
+from .._jit.views import at
+from .vectors import dot
+
+
+@kernel
+def inner(x: Floats, y: Floats) -> float:
+    """Find the inner product xᵀ y."""
+    return dot(len(x), at(x, 0), at(y, 0))
+
+
+@kernel
+def combine(alpha: float, x: Floats, beta: float, y: Floats) -> None:
+    """Overwrite y with α x + β y."""
+    source, target = at(x, 0), at(y, 0)
+    for i in range(len(x)):
+        target[i] = alpha * source[i] + beta * target[i]

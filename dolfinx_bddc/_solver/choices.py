@@ -1,0 +1,44 @@
+"""What a strategy means for each level: its threshold τ, and its added corners."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core import tuning
+from .._core.arrays import Ints
+from .._core.systems import MatrixType
+from .._method.settings import Settings
+from .strategy import Strategy, Tightening
+
+
+class Choices(NamedTuple):
+    """A strategy and the options, as the `LevelChoices` that a hierarchy asks for."""
+
+    strategy: Strategy
+    settings: Settings
+    dimension: int
+
+    def threshold(self, level: int, size: int) -> float:
+        """Give τ for a level. Above the finest, `size` is the number of its unknowns."""
+        strategy, threshold = self.strategy, self.settings.adaptive_threshold
+        if level > 1 and self.settings.has_default_threshold:
+            threshold = min(threshold, tuning.UPPER_THRESHOLD[self.dimension])
+            # Cut loose, a large subdomain under compression wrinkles where the body does not.
+            has_signs = strategy.matrix_type is not MatrixType.DEFINITE
+            if has_signs and size < tuning.CHEAP_DIRECT_SIZE[self.dimension]:
+                return 1.0
+        if strategy.tightening is Tightening.NONE or threshold == np.inf:
+            return threshold
+        if strategy.tightening is Tightening.EXACT:
+            return 1.0
+        return 1 + (min(threshold, tuning.LOOSEST_TIGHTENED) - 1) / tuning.TIGHTENING
+
+    def corners(self, level: int) -> Ints | None:
+        """List the nodes that are added as corners on a level, if any rank has some."""
+        nodes = [added.nodes for added in self.strategy.corners if added.level == level]
+        return np.unique(np.concatenate(nodes)) if nodes else None
+
+    @property
+    def first_level(self) -> int:
+        """The lowest level to factor. Corners on an upper level leave those below as they are."""
+        return self.strategy.corners[-1].level if self.strategy.corners else 1

@@ -1,0 +1,104 @@
+"""The user's linear system in one direction, with its preconditioner, on the user's own rows."""
+
+from mpi4py import MPI
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from .._core import tuning
+from .._core.arrays import Floats, Ints
+from .._method.schur import HarmonicSystem, InterfaceSystem
+from .krylov import Method
+from .preconditioner import Preconditioner
+
+
+class Operator(Protocol):
+    """The user's matrix or its transpose, from `_matrix/operator.py`. All calls are collective."""
+
+    comm: MPI.Intracomm
+    is_transposed: bool
+    is_current: bool
+    """Whether the matrix is still the one that was factored."""
+
+    @property
+    def is_identity_map(self) -> bool:
+        """Whether the user's rows are the method's unknowns."""
+
+    @property
+    def field_count(self) -> int: ...
+
+    @property
+    def fields(self) -> np.ndarray:
+        """The field of each row."""
+
+    def multiply(self, x: Floats, y: Floats) -> None:
+        """Set y = A x."""
+
+    def add_rows(self, rows: Ints, x: Floats, y: Floats) -> None:
+        """Do `y[rows] += A[rows] @ x`."""
+
+    def to_unknowns(self, r: Floats) -> Floats:
+        """Turn a load on the user's rows into the one that the method takes."""
+
+    def to_rows(self, r: Floats, u: Floats) -> Floats:
+        """Turn the method's solution u for that load into the user's."""
+
+
+@dataclass(frozen=True)
+class Equations:
+    """An operator with its preconditioner, as a Krylov method takes them.
+
+    Attributes:
+        is_for_gmres: Whether the Krylov method can take a preconditioner that is not definite.
+        is_balanced: Whether the load has been checked against the matrix's null space.
+    """
+
+    operator: Operator
+    preconditioner: Preconditioner
+    is_for_gmres: bool
+    is_balanced: bool
+
+    @property
+    def has_negative_modes(self) -> bool:
+        return self.preconditioner.factors.excess_inertia > 0
+
+    @property
+    def may_have_static_pivots(self) -> bool:
+        factors = self.preconditioner.factors
+        return bool(factors.factor_format.signs) and not factors.has_exact_interiors
+
+    def multiply(self, p: Floats, y: Floats) -> None:
+        self.operator.multiply(p, y)
+
+    def precondition(self, r: Floats, z: Floats) -> None:
+        operator, preconditioner = self.operator, self.preconditioner
+        mode = preconditioner.mode(operator.is_transposed, self.is_for_gmres)
+        if operator.is_identity_map:
+            preconditioner.apply(r, z, mode, self.is_balanced)
+        else:
+            load = operator.to_unknowns(r)
+            preconditioner.apply(load, u := np.empty_like(load), mode, self.is_balanced)
+            z[:] = operator.to_rows(r, u)
+
+    def can_reduce(self, method: Method) -> bool:
+        """Tell whether an iteration may stay on the interface."""
+        factors = self.preconditioner.factors
+        # GMRES then measures only the interface. It relies on the check of each field that
+        # follows, which Cholesky factors do not get.
+        is_checked = method is Method.CG or not self.preconditioner.is_cholesky
+        is_as_factored = self.operator.is_current and self.operator.is_identity_map
+        has_interface = factors.has_exact_interiors and factors.interface_size > 0
+        return is_checked and is_as_factored and has_interface
+
+    def reduced(self, method: Method, b: Floats) -> HarmonicSystem:
+        """Make the problem on the interface for one load."""
+        mode = self.preconditioner.mode(self.operator.is_transposed, self.is_for_gmres)
+        kind = HarmonicSystem if method is Method.CG else InterfaceSystem
+        return kind(self.preconditioner.factors, self.operator.add_rows, b, mode)
+
+    def reduced_rtol(self, method: Method, rtol: float) -> float:
+        """Tighten a tolerance where the final check would otherwise have to restart GMRES."""
+        is_tightened = method is Method.GMRES and self.has_negative_modes
+        return rtol / tuning.NEGATIVE_MODE_DIGITS if is_tightened else rtol

@@ -1,0 +1,119 @@
+"""Carrying out one strategy on one matrix, with as much of the last factors as it allows."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core import tuning
+from .._core.arrays import Ints
+from .._core.diagnoses import Diagnosis, SingleInDoubt
+from .._core.elements import Fields
+from .._core.ranks import anywhere
+from .._core.systems import ElementRequest, MatrixType
+from .._decomposition.topology import Topology
+from .._method.decomposition import Decomposition
+from .._method.factors import Factors
+from .._method.fixing import FixedMatrix, FixingNodes, choose_fixing_nodes, fix_attached
+from .._method.formats import FactorFormat
+from .._method.problem import System
+from .._method.waves import Refactorisation
+from .choices import Choices
+from .diagnosis import diagnose
+from .strategy import Precision, Strategy
+
+
+class Plan(NamedTuple):
+    """An attempt to factor, laid out but not begun."""
+
+    strategy: Strategy
+    fields: Fields
+    redone: Refactorisation
+    request: ElementRequest
+    """The element matrices that the attempt needs, for discovery to check first."""
+
+
+class Factoriser:
+    """The maker and keeper of the factors, for one set of Dirichlet dofs. It decides nothing.
+
+    All its work is collective.
+    """
+
+    def __init__(self, decomposition: Decomposition) -> None:
+        self._decomposition, self._space = decomposition, decomposition.space
+        self.factors: Factors | None = None
+        self._layout: tuple = ()
+        """Everything that `factors` cannot change without being made anew."""
+        self._topology: tuple[tuple, Topology] | None = None
+        """The finest level without added corners, and the groups of fields that it has."""
+
+    def has_other_dirichlet_dofs(self, system: System) -> bool:
+        is_free = self._topology[1].elements.is_free if self._topology else system.is_free
+        return anywhere(self._space.comm, not np.array_equal(is_free, system.is_free))
+
+    def plan(self, system: System, strategy: Strategy, checksums: Ints | None = None) -> Plan:
+        """Lay out factors for a strategy, and pick the parts to redo. No value is factored yet.
+
+        `checksums` are those that the present factors find for the matrix, if they are known.
+        """
+        is_cholesky = strategy.matrix_type is MatrixType.DEFINITE
+        one_field = Fields.as_one(self._space.field_count, system.diagonal)
+        fields = one_field if is_cholesky else system.fields
+        factor_format = FactorFormat(
+            is_single=strategy.precision is Precision.SINGLE,
+            halves=1 + (strategy.matrix_type is MatrixType.NONSYMMETRIC),
+            signs=fields.signs,
+            may_be_definite=not is_cholesky and system.classification.is_definite,
+        )
+        corners = [added for added in strategy.corners if added.level == 1]
+        layout = fields.groups, factor_format, strategy.tightening, corners
+        if self.factors is None or layout != self._layout:
+            self.factors = checksums = None  # Their memory is free for the next.
+            strategy = replace(strategy, is_partial=False)
+            finest = self._finest(system, fields.groups, self._choices(strategy).corners(1))
+            self.factors, self._layout = Factors(self._decomposition, finest, factor_format), layout
+        changes = self.factors.changes
+        redo = changes.redo_changed if strategy.is_partial else changes.redo_all
+        checksums = changes.checksums(system.rows) if checksums is None else checksums
+        redone = redo(checksums, fields.magnitudes)
+        return Plan(strategy, fields, redone, self.factors.request(redone))
+
+    def factorise(self, system: System, plan: Plan) -> FixedMatrix | Diagnosis:
+        """Fill `factors` as planned. Return the matrix that they belong to, or what is wrong."""
+        assert self.factors is not None
+        strategy, sizes, choices = (
+            plan.strategy,
+            plan.fields.magnitudes,
+            self._choices(plan.strategy),
+        )
+        if strategy.precision is Precision.SINGLE:
+            low, high = sizes.min(initial=1), sizes.max(initial=1)
+            if anywhere(self._space.comm, not max(high, 1 / low) < tuning.SINGLE_RANGE):
+                return SingleInDoubt("the entries are beyond the range of single precision")
+        matrix = FixedMatrix(system, plan.fields, self._fixing_nodes(system, plan))
+        diagnosis = self.factors.update(
+            matrix, plan.redone, choices, strategy.shift, choices.first_level
+        )
+        return diagnosis or diagnose(self._decomposition, self.factors, matrix, strategy) or matrix
+
+    def _choices(self, strategy: Strategy) -> Choices:
+        return Choices(strategy, self._decomposition.settings, self._space.dimension)
+
+    def _finest(self, system: System, groups: tuple, corners: Ints | None) -> Topology:
+        if self._topology is None or self._topology[0] != groups:
+            self._topology = None
+            self._topology = groups, self._decomposition.finest(system.is_free, groups)
+        finest = self._topology[1]
+        return finest if corners is None else finest.again(corners, True, self._decomposition.team)
+
+    def _fixing_nodes(self, system: System, plan: Plan) -> FixingNodes:
+        """Fix the null vectors that were found or attached, or those that a border may hold."""
+        assert self.factors is not None
+        comm, fields = self._space.comm, plan.fields
+        if plan.strategy.is_partial:
+            return self.factors.fixing  # The subdomains that are kept have these springs.
+        if (vectors := plan.strategy.vectors_to_fix()) is not None:
+            return choose_fixing_nodes(comm, vectors * np.sqrt(fields.magnitudes), fields)
+        if system.border is None or len(system.null_space.vectors):
+            return fix_attached(comm, system, fields)
+        return choose_fixing_nodes(comm, system.border.columns / np.sqrt(fields.magnitudes), fields)
