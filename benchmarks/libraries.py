@@ -12,6 +12,7 @@ import scipy.sparse.csgraph
 import threadpoolctl
 from measure import gallery
 
+from dolfinx_bddc._core.communicator import private_comm
 from dolfinx_bddc._decomposition import graphs, partition
 from dolfinx_bddc._fem.facets import find_facets
 from dolfinx_bddc._jit.views import at, room_for, workspace
@@ -48,7 +49,7 @@ def time_eigenpairs(order: int) -> tuple[float, float]:
 def time_pieces(n: int, cell: str) -> tuple[float, float]:
     domain = gallery.unit_box(n, cell)
     count = domain.topology.index_map(domain.topology.dim).size_local
-    facets = find_facets(domain.comm, domain.topology._cpp_object, count)
+    facets = find_facets(private_comm(domain.comm), domain.topology._cpp_object, count)
     links = partition._graph(facets.contacts)
     labels = np.arange(count, dtype=np.int32) // 5000
 

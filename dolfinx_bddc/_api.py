@@ -7,8 +7,8 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from ._core.communicator import collectively, private_comm
 from ._core.errors import BDDCError
-from ._core.ranks import collectively, private_comm
 from ._discovery.search import Attachment
 from ._fem import forms
 from ._petsc.context import ATTACHMENT, BDDC, BOUNDED_DRIVER

@@ -1,7 +1,5 @@
 """What every level works on: unassembled elements, without their values."""
 
-from mpi4py import MPI
-
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,6 +17,7 @@ from .arrays import (
     row_sums,
     sizes_of,
 )
+from .communicator import Communicator
 from .routes import Route
 
 
@@ -79,7 +78,7 @@ class Elements:
     are numbered on each rank, node by node. A node may have none.
     """
 
-    comm: MPI.Intracomm
+    comm: Communicator
     dimension: int
     element_nodes: Ragged
     nodes: Nodes

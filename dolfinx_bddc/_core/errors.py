@@ -5,6 +5,10 @@ class BDDCError(Exception):
     """The base of every error of `dolfinx_bddc`. It is raised on all ranks at once."""
 
 
+class RankFailure(BDDCError):
+    """An unexpected error on some rank, such as a lack of memory, at any point of the work."""
+
+
 class NumericalError(BDDCError):
     """An error in the matrix's values, after which a Newton solver may cut its step."""
 

@@ -1,7 +1,5 @@
 """The phases of the work, as `log_view` and `pc_bddc_monitor` show them."""
 
-from mpi4py import MPI
-
 import functools
 import time
 from collections import defaultdict
@@ -11,6 +9,7 @@ from dataclasses import dataclass, field
 
 from petsc4py import PETSc
 
+from .communicator import Communicator
 from .threads import Threads
 
 
@@ -27,7 +26,7 @@ class Team:
     A phase may be done in several *turns*, whose times add up.
     """
 
-    comm: MPI.Intracomm
+    comm: Communicator
     threads: Threads
     is_shown: bool = False
     _seconds: dict[tuple[int, str], float] = field(default_factory=lambda: defaultdict(float))

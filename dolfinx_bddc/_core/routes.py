@@ -2,7 +2,6 @@
 
 from mpi4py import MPI
 
-import collections
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,8 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .arrays import Ints, offsets_of, ranges
-
-_rounds: collections.Counter[int] = collections.Counter()
+from .communicator import Communicator
 
 
 @dataclass(frozen=True)
@@ -35,7 +33,7 @@ class _Parcels:
                 yield rank, buffer[start:stop]
 
 
-def _announce(comm: MPI.Intracomm, counts: dict[int, int]) -> dict[int, int]:
+def _announce(comm: Communicator, counts: dict[int, int]) -> dict[int, int]:
     """Send a count to each of some ranks, and return the counts that others send here. Collective.
 
     No rank knows who will write to it. So a rank whose messages have all been received joins a
@@ -44,10 +42,9 @@ def _announce(comm: MPI.Intracomm, counts: dict[int, int]) -> dict[int, int]:
     heard = {rank: count for rank, count in counts.items() if rank == comm.rank}
     if comm.size == 1:
         return heard
-    # A rank may be one round ahead of another, but not two, so two tags keep the rounds apart.
-    _rounds[comm.py2f()] += 1
-    tag, status, arrived = 1 + _rounds[comm.py2f()] % 2, MPI.Status(), np.empty(1, np.int64)
+    tag, status, arrived = 1, MPI.Status(), np.empty(1, np.int64)
     messages = {rank: np.array([n], np.int64) for rank, n in counts.items() if rank != comm.rank}
+    comm.agree()  # This also keeps one round's messages apart from the next one's.
     sending = [comm.Issend(message, rank, tag) for rank, message in messages.items()]
     barrier = None
     while not (barrier is not None and barrier.Test()):
@@ -68,14 +65,14 @@ class Route:
     Rows arrive ordered by sender, and then as they were listed. Making or using one is collective.
     """
 
-    comm: MPI.Intracomm
+    comm: Communicator
     picks: Ints | slice
     """The rows that leave, ordered by destination."""
     outgoing: _Parcels
     incoming: _Parcels
 
     @classmethod
-    def to(cls, comm: MPI.Intracomm, ranks: NDArray, rows: NDArray | None = None) -> "Route":
+    def to(cls, comm: Communicator, ranks: NDArray, rows: NDArray | None = None) -> "Route":
         """Make the route that takes each of `rows`, by default all, to its entry of `ranks`."""
         order = np.argsort(ranks, kind="stable")
         counts = dict(zip(*(a.tolist() for a in np.unique(ranks, return_counts=True)), strict=True))
@@ -124,7 +121,8 @@ class Route:
         if self._is_local():
             return values
         result = np.empty((arriving.offsets[-1], *values.shape[1:]), values.dtype)
-        requests = [self.comm.Irecv(part, rank, 0) for rank, part in arriving.cut(result)]
-        requests += [self.comm.Isend(part, rank) for rank, part in leaving.cut(values)]
-        MPI.Request.Waitall(requests)
+        tag = self.comm.tag
+        receives = [self.comm.Irecv(part, rank, tag) for rank, part in arriving.cut(result)]
+        sends = [self.comm.Isend(part, rank, tag) for rank, part in leaving.cut(values)]
+        self.comm.wait(receives, sends)
         return result

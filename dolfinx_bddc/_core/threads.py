@@ -1,23 +1,16 @@
 """Running a kernel on parts of its work at once. Only the calling thread ever uses MPI."""
 
-import functools
 import itertools
-import os
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from . import tuning
+from . import helpers, tuning
 from .arrays import Count, Ints
 
 T = TypeVar("T")
-
-
-_helpers = functools.cache(lambda count: ThreadPoolExecutor(count, "dolfinx_bddc"))
-os.register_at_fork(after_in_child=_helpers.cache_clear)
 
 
 class Threads(NamedTuple):
@@ -27,6 +20,11 @@ class Threads(NamedTuple):
     """
 
     number: int = 1
+
+    @classmethod
+    def for_rows(cls, most: int, rows: int) -> "Threads":
+        """Take no more threads than a matrix can keep busy. Each reserves tens of megabytes."""
+        return cls(max(1, min(most, rows * tuning.WORK_PER_ROW // tuning.LEAST_WORK)))
 
     @property
     def window(self) -> int:
@@ -61,7 +59,7 @@ class Threads(NamedTuple):
             while (turn := next(turns)) < len(parts):
                 results[turn] = task(parts[turn], own)
 
-        self._on_each(work_off, scratch[:busy])
+        helpers.run_on_each(work_off, scratch[:busy])
         return results
 
     def take_turns(self, task: Callable[[int, int], None], count: int) -> None:
@@ -88,7 +86,7 @@ class Threads(NamedTuple):
                     event.set()
                 raise
 
-        self._on_each(work_off, range(max(min(self.number, count), 1)))
+        helpers.run_on_each(work_off, range(max(min(self.number, count), 1)))
 
     def map_spans(
         self,
@@ -104,13 +102,3 @@ class Threads(NamedTuple):
             work,
             scratch or [None] * self.number,
         )
-
-    def _on_each(self, work: Callable[[Any], None], arguments: Sequence) -> None:
-        """Call `work` on each argument in its own thread. The calling thread takes the first."""
-        helping = [_helpers(self.number - 1).submit(work, own) for own in arguments[1:]]
-        try:
-            work(arguments[0])
-        finally:
-            wait(helping)
-        while helping:
-            helping.pop().result()

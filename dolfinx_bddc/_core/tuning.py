@@ -144,6 +144,8 @@ EXACT_FIT, IDLE_TERM, TIED_GAIN, UNIT_FACTOR = 1e-12, 1e-14, 1e-14, 1e-13
 """Rounding in a fit: of its residual, of a factor of 0, between equal terms, of a factor of 1."""
 MOST_BLOCKS = 8
 """The search tries all orders of a system's blocks, which soon become too many."""
+MOST_LAYOUTS, MOST_GUESSES, MOST_COMPILATIONS = 20_000, 150, 8
+"""They bound the search whatever is alive, and leave room for all orders of five blocks."""
 CHEAP_TO_KEEP = 1_000_000
 """Element matrices with up to this many entries are kept for a second attempt to factor."""
 
@@ -231,5 +233,9 @@ ARENA_SLACK = 1.15
 MAPPED_FROM, MAPPED_UP_TO = 1 << 20, 1 << 29
 """Arrays of these bytes get pages of their own. Smaller ones gain nothing; larger ones gain from
 NumPy's huge pages."""
+BYTES_PER_COPIED_ENTRY, BYTES_PER_FACET = 30, 100
+"""At most, PETSc needs the first to copy a matrix, and DOLFINx the second for a cell's facet."""
+WORK_PER_ROW = 100
+"""A set-up touches about this many entries for each row, which bounds the threads worth having."""
 PRODUCT_DEPTH, PRODUCT_WIDTH = 96, 512
 """This part of a product's right factor stays in the second-level cache."""

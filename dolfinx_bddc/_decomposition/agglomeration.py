@@ -6,9 +6,10 @@ import numpy as np
 
 from .._core import tuning
 from .._core.arrays import Boxes
+from .._core.communicator import collectively
 from .._core.elements import Elements
 from .._core.phases import Team
-from .._core.ranks import anywhere, collectively
+from .._core.ranks import anywhere
 from .._core.routes import Route
 from .._core.threads import Threads
 from .grouping import Grouping, from_labels, from_partition, route_by_count, route_by_label

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.arrays import Boxes, Indices, Ints, group
+from .._core.communicator import Communicator
 from .._core.ranks import before
 from .._core.routes import Route
 from .._core.threads import Threads
@@ -22,7 +23,7 @@ class Grouping(NamedTuple):
     """One row for each subdomain: its global label, then those given for the levels above."""
 
 
-def from_partition(comm: MPI.Intracomm, parts: Indices, boxes: Boxes, threads: Threads) -> Grouping:
+def from_partition(comm: Communicator, parts: Indices, boxes: Boxes, threads: Threads) -> Grouping:
     """Number and label the parts that each rank made on its own, slab by slab. Collective.
 
     In that order a set-up soon finishes a subdomain's neighbours, and can free its matrix.
@@ -46,7 +47,7 @@ def from_labels(labels: Ints) -> Grouping:
     return Grouping(subdomain_of.astype(np.int32), labels[first])
 
 
-def route_by_label(comm: MPI.Intracomm, labels: Ints) -> Route:
+def route_by_label(comm: Communicator, labels: Ints) -> Route:
     """Route the elements of each label to the rank that holds most of them. Collective."""
     distinct, which, counts = np.unique(labels, return_inverse=True, return_counts=True)
     ballot = Route.to(comm, distinct % comm.size)
@@ -56,7 +57,7 @@ def route_by_label(comm: MPI.Intracomm, labels: Ints) -> Route:
     return Route.to(comm, ballot.back(best[name_of] % comm.size)[which])
 
 
-def route_by_count(comm: MPI.Intracomm, count: int, least: float) -> Route:
+def route_by_count(comm: Communicator, count: int, least: float) -> Route:
     """Pool the elements of consecutive ranks that hold too few for a subdomain. Collective.
 
     This rank has `count` elements, and a subdomain wants `least`.

@@ -1,16 +1,14 @@
 """Checking the labels that the user gives as `subdomains`."""
 
-from mpi4py import MPI
-
 import numpy as np
 
 from .._core.arrays import Ints, distinct_rows
+from .._core.communicator import Communicator, collectively
 from .._core.errors import BDDCError
-from .._core.ranks import collectively
 from .._core.routes import Route
 
 
-def checked_labels(comm: MPI.Intracomm, subdomains: object, cells: int) -> Ints:
+def checked_labels(comm: Communicator, subdomains: object, cells: int) -> Ints:
     """Check the user's `subdomains`, and return them as a (cells, levels) table. Collective."""
     with collectively(comm):
         if not isinstance(subdomains, list | tuple | np.ndarray) or len(subdomains) == 0:

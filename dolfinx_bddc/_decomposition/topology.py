@@ -6,10 +6,10 @@ import numpy as np
 
 from .._core import tuning
 from .._core.arrays import Boxes, Ints, Ragged, group, offsets_of
+from .._core.communicator import collectively
 from .._core.elements import Elements, Nodes
 from .._core.errors import BDDCError
 from .._core.phases import Team
-from .._core.ranks import collectively
 from .._linalg.bisection import Tree, bisect
 from .._linalg.boxes import enclose
 from .._linalg.fronts import Mesh, Plan, make_plan

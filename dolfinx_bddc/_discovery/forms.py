@@ -3,15 +3,18 @@
 from mpi4py import MPI
 
 import contextlib
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from petsc4py import PETSc
 
+from .._core import tuning
+from .._core.communicator import Communicator, collectively
 from .._core.errors import MismatchError
 from .._core.phases import Team
-from .._core.ranks import anywhere, collectively
+from .._core.ranks import anywhere
 from .._core.systems import ElementRequest
 from .._fem.space import Space
 from .._matrix.rows import RowMap
@@ -41,7 +44,7 @@ class FormFinder:
         bounds: The solver with bounds that the preconditioner serves, if there is one.
     """
 
-    def __init__(self, comm: MPI.Intracomm) -> None:
+    def __init__(self, comm: Communicator) -> None:
         self._comm, self._plain_matrix = comm, 0
         """The id of the last matrix that the form at hand explained with no constraints."""
         self.bounds: Bounds | None = None
@@ -66,7 +69,8 @@ class FormFinder:
         search = Search(self._comm, pc, attachment, problems, self.bounds, self._space is None)
         self.bounds, matrix_id, mismatch = search.bounds, search.whole_matrix.id, ""
         may_be_tied = anywhere(self._comm, matrix_id != self._plain_matrix)
-        for guess in self._with_edits(search.guesses(self._guess, may_be_tied)):
+        guesses = itertools.islice(search.guesses(self._guess, may_be_tied), tuning.MOST_GUESSES)
+        for guess in self._with_edits(guesses):
             with contextlib.ExitStack() as stack:
                 self._guess = None
                 try:

@@ -6,12 +6,12 @@ depend on the rank, keep those that all have, and repeat items until each has eq
 
 from mpi4py import MPI
 
+import collections
 import contextlib
 import copy
 import functools
 import gc
 import itertools
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -19,8 +19,9 @@ import ufl
 from dolfinx import fem
 
 from .._core import tuning
-from .._core.errors import BDDCError
-from .._core.ranks import anywhere, collectively
+from .._core.communicator import Communicator, collectively
+from .._core.errors import BDDCError, RankFailure
+from .._core.ranks import anywhere
 from .._fem import kernels
 from .._fem.forms import Spaces, Term, are_alike, check_form, size_of
 from .._fem.versions import signature, unwrapped
@@ -42,9 +43,9 @@ def instances(*kinds: type) -> list[Any]:
     return list(itertools.compress(items, map(wanted.__contains__, map(type, items))))
 
 
-def agreed(comm: MPI.Intracomm, pairs: Iterable[tuple[Any, T]]) -> list[tuple[Any, list[T]]]:
+def agreed(comm: Communicator, pairs: Iterable[tuple[Any, T]]) -> list[tuple[Any, list[T]]]:
     """Group items by key, and keep the keys that all ranks have, in one order. Collective."""
-    groups = defaultdict(list)
+    groups = collections.defaultdict(list)
     for key, item in pairs:
         groups[key].append(item)
     counts = comm.allreduce(
@@ -96,6 +97,27 @@ def _classes(spaces: Iterable[Any]) -> list[list[Any]]:
     return classes
 
 
+def _sums_to(target: int, sizes: list[int], families: list[int]) -> Iterator[tuple[int, ...]]:
+    """Yield the picks of ascending sizes from one family that add up to a target, shortest first.
+
+    A size may be picked repeatedly. The number of picks that are looked at is bounded.
+    """
+    partial: collections.deque[tuple[tuple[int, ...], int]] = collections.deque([((), target)])
+    budget = tuning.MOST_LAYOUTS
+    while partial and budget > 0:
+        picks, left = partial.popleft()
+        for i in range(picks[-1] if picks else 0, len(sizes)):
+            if sizes[i] > left:
+                break
+            if picks and families[i] != families[picks[0]]:
+                continue
+            budget -= 1
+            if sizes[i] == left:
+                yield (*picks, i)
+            elif len(picks) + 1 < tuning.MOST_BLOCKS and 2 * sizes[i] <= left:
+                partial.append(((*picks, i), left - sizes[i]))
+
+
 class LiveForms:
     """The script's live bilinear forms. All its work is collective.
 
@@ -106,14 +128,14 @@ class LiveForms:
     """
 
     def __init__(
-        self, comm: MPI.Intracomm, items: list[Any], is_made_on: Callable[[MPI.Comm], bool]
+        self, comm: Communicator, items: list[Any], is_made_on: Callable[[MPI.Comm], bool]
     ) -> None:
         """`is_made_on` tells the communicator of the matrix's own mesh, if DOLFINx made it."""
         forms = [item for item in items if isinstance(item, fem.Form | ufl.Form)]
         with collectively(comm):
             found = [candidate for form in forms for candidate in _candidates(form)]
             own = [candidate for candidate in found if is_made_on(candidate.test.mesh.comm)]
-        self._comm, self.refusal = comm, ""
+        self._comm, self.refusal, self._compilations = comm, "", 0
         self._knows_mesh = not anywhere(comm, not own)
         self._candidates = own if self._knows_mesh else found
         with collectively(comm):
@@ -132,19 +154,16 @@ class LiveForms:
             space for _, group in agreed(comm, zip(keys, known, strict=True)) for space in group
         ]
         sizes = list(map(size_of, spaces))
-        for count in range(1, tuning.MOST_BLOCKS + 1):
-            for picks in itertools.combinations_with_replacement(range(len(spaces)), count):
-                if sum(sizes[i] for i in picks) != size:
-                    continue
-                blocks = [spaces[i] for i in picks]
-                # Ranks that took forms on different meshes would wait for each other for ever.
-                twins = {id(s.mesh) for s in known if size_of(s) == sizes[picks[-1]]}
-                is_unsure = not self._knows_mesh and comm.size > 1 and len(twins) > 1
-                is_unlike = sum(size_of(space, False) for space in blocks) != local_size
-                if anywhere(comm, is_unsure or is_unlike) or self._refuses(Spaces(blocks).check):
-                    continue
-                for order in sorted(set(itertools.permutations(picks)), reverse=True):
-                    yield Spaces([spaces[i] for i in order])
+        for picks in _sums_to(size, sizes, self._families(spaces)):
+            blocks = [spaces[i] for i in picks]
+            # Ranks that took forms on different meshes would wait for each other for ever.
+            twins = {id(s.mesh) for s in known if size_of(s) == sizes[picks[-1]]}
+            is_unsure = not self._knows_mesh and comm.size > 1 and len(twins) > 1
+            is_unlike = sum(size_of(space, False) for space in blocks) != local_size
+            if anywhere(comm, is_unsure or is_unlike) or self._refuses(Spaces(blocks).check):
+                continue
+            for order in sorted(set(itertools.permutations(picks)), reverse=True):
+                yield Spaces([spaces[i] for i in order])
 
     def pool(self, spaces: Spaces) -> Pool:
         """Offer the forms on some spaces, compiled ones first and never compiled ones last."""
@@ -161,6 +180,17 @@ class LiveForms:
                         yield made[stage, key]
 
         return groups
+
+    def _families(self, spaces: list[Any]) -> list[int]:
+        """Label some spaces by their mesh, taking meshes that some form couples as one."""
+        family: dict[int, int] = {}
+        for candidate in self._candidates:
+            one, other = (family.get(id(s.mesh), id(s.mesh)) for s in candidate[2:])
+            if one != other:
+                family = {mesh: one if old == other else old for mesh, old in family.items()}
+                family[other] = one
+        meshes = [family.get(id(space.mesh), id(space.mesh)) for space in spaces]
+        return self._comm.bcast([meshes.index(mesh) for mesh in meshes])
 
     def _signatures(self, space: Any) -> list[str]:
         """List a space's forms, by which spaces of one element are put in an order."""
@@ -181,7 +211,11 @@ class LiveForms:
 
         The result is a copy, with the kernels and the coefficients but no object of the script's.
         """
+        self._compilations += candidate.stage == _UNCOMPILED
+        if candidate.stage == _UNCOMPILED and self._compilations > tuning.MOST_COMPILATIONS:
+            return None
         form = None
+        self._comm.agree()
         with contextlib.suppress(Exception):
             form = ufl.lhs(candidate.form) if candidate.stage == _UNCOMPILED else candidate.form
             form = copy.copy(fem.form(form))
@@ -194,6 +228,8 @@ class LiveForms:
         try:
             with collectively(self._comm):
                 check()
+        except RankFailure:
+            raise
         except BDDCError as error:
             self.refusal = self.refusal or str(error)
             return True

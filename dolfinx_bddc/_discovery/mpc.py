@@ -1,7 +1,5 @@
 """The constraints of `dolfinx_mpc` that a matrix may have been assembled with."""
 
-from mpi4py import MPI
-
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -10,7 +8,8 @@ import numpy as np
 from dolfinx import fem
 
 from .._core.arrays import Floats, Ints, offsets_of
-from .._core.ranks import anywhere, collectively
+from .._core.communicator import Communicator, collectively
+from .._core.ranks import anywhere
 from .._fem.forms import Constraint, Spaces, have_same_cell_dofs, size_of
 from .._fem.versions import unwrapped
 from .live import agreed
@@ -23,7 +22,7 @@ def kinds() -> tuple[type, ...]:
 
 
 def variants(
-    comm: MPI.Intracomm, spaces: Spaces, items: list[Any], multiply: Callable[[Floats], Floats]
+    comm: Communicator, spaces: Spaces, items: list[Any], multiply: Callable[[Floats], Floats]
 ) -> Iterator[Spaces]:
     """Yield spaces with the live constraints whose slaves have Dirichlet rows. Collective.
 

@@ -1,15 +1,18 @@
 """The solvers around a preconditioner, and the role that they give it.
 
-PETSc keeps no way up to them, so they are inferred from tab levels, prefixes and live objects.
+PETSc keeps no way up to them, so they are inferred from the stack, prefixes and live objects.
 """
 
 import re
+import sys
 
 from petsc4py import PETSc
 
-from .._core.ranks import anywhere, private_comm
+from .._core.communicator import private_comm
+from .._core.ranks import anywhere
 from .._core.systems import Role
 from . import live, owner
+from .stack import running_functions
 
 _PARTS = {
     "fieldsplit": r"fieldsplit_\w*",
@@ -27,22 +30,52 @@ _NEED_DEFINITE = {
 """The Krylov methods that take only a symmetric and definite preconditioner."""
 
 
+_DIRECT = "preonly", "none"
+"""PETSc's two names for the method that applies the preconditioner once."""
+_OF_PRECONDITIONERS = {
+    *("PCSetUp", "PCApply", "PCApplyTranspose", "PCApplyRichardson"),
+    *("PCMatApply", "PCMatApplyTranspose", "PCApplySymmetricLeft", "PCApplySymmetricRight"),
+}
+_OF_SPECTRAL_TRANSFORMS = {"STMatSolve", "STMatSolveTranspose", "STMatMatSolve"}
+
+
 def role_in(ksp: PETSc.KSP, wants_solve: bool | None) -> Role:
-    """Find what a solver expects of its preconditioner, given the option `pc_bddc_solve`."""
-    if (method := ksp.getType()) != "preonly":
+    """Find what a solver expects of its preconditioner, given `pc_bddc_solve`. Collective."""
+    if (method := ksp.getType()) not in _DIRECT:
         return Role.DEFINITE_KRYLOV if method in _NEED_DEFINITE else Role.KRYLOV
     if wants_solve is None:
-        wants_solve = not is_inside_preconditioner(ksp.getPC(), ksp)
+        wants_solve = not is_inside_preconditioner(ksp.getPC())
     return Role.WHOLE_SOLVER if wants_solve else Role.ONE_APPLICATION
 
 
 def role_in_block_solve(pc: PETSc.PC, wants_solve: bool | None) -> Role:
     """Find the role in a `matSolve`, which does not tell its solver. Collective."""
     if wants_solve is None:
-        wants_solve = not is_inside_preconditioner(pc, None)
+        wants_solve = not is_inside_preconditioner(pc, own_calls=1)
     if not wants_solve:
         return Role.ONE_APPLICATION
     return Role.KRYLOV if _has_krylov_method(pc) else Role.WHOLE_SOLVER
+
+
+def is_inside_preconditioner(pc: PETSc.PC, own_calls: int = 0) -> bool:
+    """Tell whether a preconditioner is proved to be a part of another, such as a `fieldsplit`.
+
+    Its prefix must be that of a part, and another preconditioner must be running: there must be
+    more of their functions on the stack than `own_calls`. Collective.
+    """
+    prefix = _prefix(pc)
+    if "fieldsplit_" not in prefix and _ENDS_AS_PART.search(prefix) is None:
+        return False
+    calls = sum(name in _OF_PRECONDITIONERS for name in running_functions())
+    return not anywhere(private_comm(pc.comm.tompi4py()), calls <= own_calls)
+
+
+def serves_an_eigensolver(pc: PETSc.PC) -> bool:
+    """Tell whether SLEPc's shift and invert is calling. Collective."""
+    if not _prefix(pc).endswith("st_"):
+        return False
+    is_seen = not _OF_SPECTRAL_TRANSFORMS.isdisjoint(running_functions())
+    return anywhere(private_comm(pc.comm.tompi4py()), is_seen)
 
 
 def is_uncorrected(pc: PETSc.PC) -> bool:
@@ -62,15 +95,9 @@ def is_nested(ksp: PETSc.KSP) -> bool:
     return ksp.getTabLevel() > is_inside_snes(ksp.getPC())
 
 
-def is_inside_preconditioner(pc: PETSc.PC, ksp: PETSc.KSP | None) -> bool:
-    """Tell whether a preconditioner is a part of a `fieldsplit`, of multigrid, or the like."""
-    prefix, is_part = _prefix(pc), (ksp or pc).getTabLevel() > is_inside_snes(pc)
-    return "fieldsplit_" in prefix or (is_part and _ENDS_AS_PART.search(prefix) is not None)
-
-
 def _has_krylov_method(pc: PETSc.PC) -> bool:
     """Tell whether a Krylov method of the script's iterates around a preconditioner. Collective."""
-    is_seen = any(ksp.getType() != "preonly" and ksp.getPC() == pc for ksp in _solvers())
+    is_seen = any(ksp.getType() not in _DIRECT and ksp.getPC() == pc for ksp in _solvers())
     return anywhere(private_comm(pc.comm.tompi4py()), is_seen)
 
 
@@ -80,7 +107,7 @@ def _is_all_preonly(pc: PETSc.PC) -> bool:
     Of solvers that share a prefix, any may be the one, so none of them hides a `preonly`.
     """
     around = [ksp for ksp in _solvers() if _may_enclose(ksp, pc)]
-    direct = {_prefix(ksp) for ksp in around if ksp.getType() == "preonly"}
+    direct = {_prefix(ksp) for ksp in around if ksp.getType() in _DIRECT}
     is_seen = bool(around) and direct == set(map(_prefix, around))
     return anywhere(private_comm(pc.comm.tompi4py()), is_seen)
 
@@ -97,5 +124,13 @@ def _prefix(solver: PETSc.KSP | PETSc.PC) -> str:
 
 
 def _solvers() -> list[PETSc.KSP]:
-    """List the solvers that the script holds. One without a type has never solved."""
-    return [ksp for ksp in live.instances(PETSc.KSP) if ksp and ksp.getType()]
+    """List the linear solvers that the script holds, by themselves or within other solvers."""
+    slepc, newton = sys.modules.get("slepc4py.SLEPc"), owner.running_newton_solver()
+    kinds = [PETSc.KSP, PETSc.SNES, PETSc.TS, PETSc.TAO, *([slepc.EPS] if slepc else [])]
+    found = [newton["self"].krylov_solver] if newton else []
+    for solver in live.instances(*kinds):
+        if solver and solver.getType():  # One without a type has never solved.
+            solver = solver.getST() if hasattr(solver, "getST") else solver
+            solver = solver.getSNES() if isinstance(solver, PETSc.TS) else solver
+            found.append(solver if isinstance(solver, PETSc.KSP) else solver.getKSP())
+    return [ksp for ksp in found if ksp and ksp.getType()]

@@ -4,8 +4,6 @@ The form that is given to `attach`, or that a problem has, is at hand. For anyth
 live objects are listed. `forms.py` checks each guess against the matrix.
 """
 
-from mpi4py import MPI
-
 import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -14,9 +12,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._core.arrays import Floats
+from .._core.communicator import Communicator, collectively
 from .._core.errors import BDDCError
 from .._core.libpetsc import was_made_on
-from .._core.ranks import anywhere, collectively
+from .._core.ranks import anywhere
 from .._fem import forms
 from .._fem.forms import Spaces, Term, size_of
 from .._matrix.probe import has_unit_diagonal
@@ -67,7 +66,7 @@ class Search:
 
     def __init__(
         self,
-        comm: MPI.Intracomm,
+        comm: Communicator,
         pc: PETSc.PC,
         attachment: Attachment | None,
         problems: list[Any],

@@ -9,7 +9,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._core.arrays import Ints
-from .._core.ranks import anywhere, private_comm
+from .._core.communicator import private_comm
+from .._core.ranks import anywhere
 from .._matrix.rows import Subset
 
 SOLVERS = PETSc.SNES, PETSc.TAO, PETSc.KSP, PETSc.PC

@@ -14,8 +14,8 @@ from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
 from .._core.arrays import Ints
+from .._core.communicator import collectively
 from .._core.libpetsc import Integer, borrow, call
-from .._core.ranks import collectively
 from .blocks import Block, unrolled
 from .evaluation import Integral
 from .ownership import Ownership

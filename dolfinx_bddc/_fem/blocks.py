@@ -1,13 +1,12 @@
 """The function spaces of a block system, side by side as in its matrix, and their fields."""
 
-from mpi4py import MPI
-
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core.arrays import Floats, Indices, Ints, offsets_of
+from .._core.communicator import Communicator
 from .._core.ranks import before, total
 from .forms import size_of
 from .ownership import Ownership
@@ -55,7 +54,7 @@ def unrolled(nodes: np.ndarray, block_size: int) -> np.ndarray:
 
 
 def join(
-    comm: MPI.Intracomm, spaces: Sequence[Any], cell_count: int
+    comm: Communicator, spaces: Sequence[Any], cell_count: int
 ) -> tuple[list[Block], Ownership, Indices]:
     """Number the nodes of several spaces side by side. With more than one, each dof is a node.
 
@@ -82,7 +81,7 @@ def join(
 class GlobalUnknowns(NamedTuple):
     """The unknowns of Real spaces, which belong to every cell. All ranks hold a copy of each."""
 
-    comm: MPI.Intracomm
+    comm: Communicator
     size: int
     rows: Ints
     """The rank's rows of the matrix that are such unknowns."""
@@ -93,7 +92,7 @@ class GlobalUnknowns(NamedTuple):
 
     @classmethod
     def of(
-        cls, comm: MPI.Intracomm, spaces: Sequence[Any], is_global: list[bool]
+        cls, comm: Communicator, spaces: Sequence[Any], is_global: list[bool]
     ) -> "GlobalUnknowns":
         is_theirs = np.repeat(is_global, [size_of(space, False) for space in spaces])
         reals = [space for space, flag in zip(spaces, is_global, strict=True) if flag]

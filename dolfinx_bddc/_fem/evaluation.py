@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.arrays import Floats, Indices, Ints, Ragged, offsets_of, triangle
+from .._core.communicator import collectively
 from .._core.matrices import ElementMatrices
 from .._core.memory import claimed_zeros, zeros
-from .._core.ranks import collectively
 from .._core.threads import Threads
 from .._jit.compiler import inline, kernel, view
 from .._jit.foreign import tabulate_tensor

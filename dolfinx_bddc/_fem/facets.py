@@ -1,14 +1,14 @@
 """The facets of a rank's cells, and which of them lie on the boundary."""
 
-from mpi4py import MPI
-
 from typing import Any, NamedTuple
 
 import basix
 import numpy as np
 from dolfinx import cpp
 
+from .._core import tuning
 from .._core.arrays import Incidence, Indices, Ragged, distinct_rows
+from .._core.communicator import Communicator
 from .ownership import Ownership
 
 
@@ -21,7 +21,7 @@ class Facets(NamedTuple):
     exterior: Indices
 
 
-def find_facets(comm: MPI.Intracomm, topology: Any, cell_count: int) -> Facets:
+def find_facets(comm: Communicator, topology: Any, cell_count: int) -> Facets:
     """Read the facets of a mesh's owned cells from DOLFINx. Collective."""
     dimension = topology.dim
     sides = basix.topology(basix.CellType[topology.cell_type.name])[dimension - 1]
@@ -29,8 +29,10 @@ def find_facets(comm: MPI.Intracomm, topology: Any, cell_count: int) -> Facets:
         return _by_vertices(
             topology, cell_count, sides, Ownership.of(comm, topology.index_map(0), 1)
         )
+    comm.require_room(tuning.BYTES_PER_FACET * cell_count * len(sides))
     topology.create_connectivity(dimension - 1, dimension)
     topology.create_connectivity(dimension, dimension - 1)
+    exterior = cpp.mesh.exterior_facet_indices(topology)
     of_cells = topology.connectivity(dimension, dimension - 1).array[: cell_count * len(sides)]
     table, cells = (
         of_cells.reshape(cell_count, len(sides)),
@@ -39,7 +41,7 @@ def find_facets(comm: MPI.Intracomm, topology: Any, cell_count: int) -> Facets:
     contacts = Incidence(
         Ragged.of_table(table), Ragged(cells.offsets.astype(np.int64), cells.array)
     )
-    return Facets(table, contacts, cpp.mesh.exterior_facet_indices(topology))
+    return Facets(table, contacts, exterior)
 
 
 def _by_vertices(topology: Any, cell_count: int, sides: list, owned: Ownership) -> Facets:

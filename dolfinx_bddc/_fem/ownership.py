@@ -1,13 +1,12 @@
 """Which rank owns each node, and exchanges between an owner and its ghosts."""
 
-from mpi4py import MPI
-
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._core.arrays import Flags, Indices, Ints, ranges
+from .._core.communicator import Communicator
 from .._core.ranks import anywhere
 from .._core.routes import Route
 
@@ -24,14 +23,14 @@ class Ownership:
         ghosted: The owned nodes that other ranks hold, once for each such rank.
     """
 
-    def __init__(self, comm: MPI.Intracomm, ids: Ints, owners: Indices, block_size: int) -> None:
+    def __init__(self, comm: Communicator, ids: Ints, owners: Indices, block_size: int) -> None:
         self.comm, self.ids, self.owners, self.block_size = comm, ids, owners, block_size
         self.count = int(np.count_nonzero(owners == comm.rank))
         self._route = Route.to(comm, owners[self.count :])
         self.ghosted = np.searchsorted(ids[: self.count], self._route.send(ids[self.count :]))
 
     @classmethod
-    def of(cls, comm: MPI.Intracomm, index_map: Any, block_size: int) -> "Ownership":
+    def of(cls, comm: Communicator, index_map: Any, block_size: int) -> "Ownership":
         ids = np.append(np.arange(*index_map.local_range), index_map.ghosts)
         owners = np.append(np.full(index_map.size_local, comm.rank, np.int32), index_map.owners)
         return cls(comm, ids, owners, block_size)

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._core.arrays import Boxes, Flags, Floats, Incidence, Indices, Ints, Ragged
+from .._core.communicator import Communicator, collectively
 from .._core.elements import Elements, Nodes, group_numbers
-from .._core.ranks import collectively
 from .._core.threads import Threads
 from .._linalg.boxes import enclose
 from .blocks import Block, GlobalUnknowns, join, scalar_parts, unrolled
@@ -40,7 +40,7 @@ class Space:
         ties: The multi-point constraints, if some rank has any.
     """
 
-    def __init__(self, comm: MPI.Intracomm, given: Spaces) -> None:
+    def __init__(self, comm: Communicator, given: Spaces) -> None:
         constraints: Sequence[Any] = given.constraints or [None] * len(given.blocks)
         constraints = [c for c, flag in zip(constraints, given.is_global, strict=True) if not flag]
         spaces = [c.space if c else s for c, s in zip(constraints, given.ordinary, strict=True)]
@@ -187,6 +187,7 @@ class Space:
     def _placed_parts(self) -> Iterator[tuple[Flags, Floats]]:
         """Yield each scalar part's local dofs, as flags in DOLFINx's order, and their points."""
         for _, block, part in self._scalar_parts():
+            self.comm.agree()
             alone = part if part is block.cpp else part.collapse()[0]
             dofs = block.place(part.dofmap.map())
             is_placed, points = np.zeros(self.size, bool), np.zeros((self.size, 3))

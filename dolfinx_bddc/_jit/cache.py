@@ -21,6 +21,8 @@ import llvmlite
 import numba
 from numba.core.registry import cpu_target
 
+from .simd import LANES
+
 
 class Compiled(NamedTuple):
     """One kernel, compiled for one signature."""
@@ -31,15 +33,20 @@ class Compiled(NamedTuple):
     """The name of the kernel's return type."""
 
 
+def _checksum(content: bytes) -> bytes:
+    """Hash a file's content. Damaged machine code would crash, or compute something else."""
+    return hashlib.sha256(content).hexdigest().encode()
+
+
 def _digest(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
 @functools.cache
 def folder() -> Path:
-    """Find or make a writable cache folder, named after the compiler and the processor."""
+    """Find or make a writable cache folder, named after the compiler, processor and vectors."""
     versions = numba.__version__, llvmlite.__version__, sys.version_info[:2]
-    settings = bool(numba.config.BOUNDSCHECK), int(numba.config.OPT)
+    settings = bool(numba.config.BOUNDSCHECK), int(numba.config.OPT), LANES
     name = _digest(versions, settings, cpu_target.target_context.codegen().magic_tuple())
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     for base in filter(None, (os.environ.get("NUMBA_CACHE_DIR"), home)):
@@ -83,16 +90,18 @@ def path_of(module: str, name: str, signature: object) -> Path:
 
 def load(path: Path) -> Compiled | None:
     """Read a cached kernel. If there is no sound one, announce a compilation and return None."""
-    try:
-        return Compiled(*pickle.loads(path.read_bytes()))
-    except (OSError, EOFError, pickle.UnpicklingError):
-        _announce()
-        return None
+    with contextlib.suppress(OSError):
+        checksum, _, content = path.read_bytes().partition(b"\n")
+        if checksum == _checksum(content):
+            return Compiled(*pickle.loads(content))
+    _announce()
+    return None
 
 
 def save(path: Path, compiled: Compiled) -> None:
     """Write a kernel to the cache. The file appears whole, so processes need no lock."""
     draft = path.with_suffix(f".{os.urandom(8).hex()}")
     with contextlib.suppress(OSError):  # A full disk only costs another compilation.
-        draft.write_bytes(pickle.dumps(tuple(compiled)))
+        content = pickle.dumps(tuple(compiled))
+        draft.write_bytes(_checksum(content) + b"\n" + content)
         draft.replace(path)

@@ -4,11 +4,9 @@ Compiled code allocates nothing: Python hands it results to fill and scratch to 
 references to count, and a raw pointer into an argument stays valid for the whole call.
 """
 
-import contextlib
 import functools
-import gc
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
@@ -17,6 +15,7 @@ from numba.core import types
 from numba.core.compiler_lock import global_compiler_lock
 
 from .._core.errors import BDDCError
+from .._core.helpers import without_collections
 from . import cache, calling
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -57,25 +56,14 @@ class _Kernel:
     def _compile(self, arguments: tuple, symbol: str) -> cache.Compiled:
         signature = tuple(map(calling.type_of, arguments))
         dispatcher: Any = routine(self._function)
-        with global_compiler_lock, _without_collections():
+        # Collections would take a tenth of the time, and find next to nothing.
+        with global_compiler_lock, without_collections():
             dispatcher.compile(signature)
             result = dispatcher.overloads[signature]
             entry = calling.entry_to(result, symbol)
             libraries = _called_by(entry) | {symbol: entry}
             objects = {name: library._get_compiled_object() for name, library in libraries.items()}
         return cache.Compiled(objects, str(result.signature.return_type))
-
-
-@contextlib.contextmanager
-def _without_collections() -> Iterator[None]:
-    """Pause the garbage collector, which takes a tenth of the time and finds next to nothing."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def _called_by(library: Any) -> dict[str, Any]:

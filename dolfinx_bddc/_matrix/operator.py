@@ -47,8 +47,12 @@ class Operator:
         assert self._equation is not None
         operator, *models = self._equation
         # The user's operator may need vectors of the user's own kind, such as nested ones.
-        given, result = self._vectors = self._vectors or [model.duplicate() for model in models]
+        if not self._vectors:
+            self.comm.require_room(2 * x.nbytes)
+            self._vectors = [model.duplicate() for model in models]
+        given, result = self._vectors
         given.array_w[:] = x
+        self.comm.agree()
         (operator.multTranspose if self.is_transposed else operator.mult)(given, result)
         y[:] = result.array_r
 

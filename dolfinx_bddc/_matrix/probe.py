@@ -13,8 +13,9 @@ import numpy as np
 
 from .._core import tuning
 from .._core.arrays import Flags, Floats, Ints
+from .._core.communicator import Communicator, collectively
 from .._core.errors import NumericalError, singular_message
-from .._core.ranks import anywhere, collectively, total
+from .._core.ranks import anywhere, total
 from .._core.systems import Classification, MatrixType
 from .._fem.space import Space
 from .._linalg.hashing import fill_scaled_noise
@@ -33,7 +34,7 @@ class Comparison(NamedTuple):
     """A few of this rank's rows in which they differ."""
 
 
-def has_unit_diagonal(comm: MPI.Intracomm, diagonal: Floats) -> bool:
+def has_unit_diagonal(comm: Communicator, diagonal: Floats) -> bool:
     """Tell whether a matrix looks as `ksp_diagonal_scale` leaves it. Collective."""
     if diagonal.min(initial=1) <= 0:
         diagonal = np.abs(diagonal[diagonal != 0])

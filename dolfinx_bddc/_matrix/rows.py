@@ -31,7 +31,15 @@ from .._core.systems import AttachedNullSpace, Classification, MatrixType
 from .._core.threads import Threads
 from .._fem.space import Space
 from .scales import Scales
-from .views import BY_ROWS, ForeignColumns, MatrixView, from_rows, lend, product
+from .views import (
+    BY_ROWS,
+    ForeignColumns,
+    MatrixView,
+    from_rows,
+    lend,
+    product,
+    require_room_for_copies,
+)
 
 
 class Subset(NamedTuple):
@@ -110,11 +118,15 @@ class RowMap:
             return item
 
         def restricted(whole: PETSc.Mat, rows: Ints) -> PETSc.Mat:
-            chosen = temporary(PETSc.IS().createGeneral(rows.astype(PETSc.IntType), whole.comm))
+            indices = rows.astype(PETSc.IntType)
+            require_room_for_copies(space.comm, whole)
+            chosen = temporary(PETSc.IS().createGeneral(indices, whole.comm))
             return temporary(whole.createSubMatrix(chosen, chosen))
 
         if not kind.endswith(("aij", "is", "nest")):
             raise BDDCError(f"A matrix of type {kind} is not supported. Use aij.")
+        if not self.is_identity or kind not in BY_ROWS:
+            require_room_for_copies(space.comm, matrix)
         if self._edits or kind not in BY_ROWS:
             matrix = temporary(matrix.convert("aij", PETSc.Mat()))
         if self._edits:
@@ -210,4 +222,6 @@ class RowMap:
         )
         values = np.append(values, np.full(len(absent), self.filler))
         shape = whole, comm.allreduce(whole)
-        return from_rows(comm, scipy.sparse.csr_array((values, places), shape))
+        enlarged = scipy.sparse.csr_array((values, places), shape)
+        require_room_for_copies(comm, matrix)
+        return from_rows(comm, enlarged)

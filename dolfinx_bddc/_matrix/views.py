@@ -11,7 +11,9 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
+from .._core import tuning
 from .._core.arrays import Floats, Ints
+from .._core.communicator import Communicator, private_comm
 from .._core.libpetsc import Integer, borrow, call
 from .._core.matrices import Csr, Rows
 from .._core.routes import Route
@@ -64,6 +66,7 @@ def lend(matrix: PETSc.Mat, method: Callable[..., object], *inputs: Floats) -> F
     """Call a method of a matrix with arrays as its vectors. Its last argument is the result."""
     size = matrix.getSizes()[0]
     result = np.empty(size[0])
+    private_comm(matrix.comm.tompi4py()).agree()
     with ExitStack() as stack:
         vectors = [
             PETSc.Vec().createWithArray(a, size, comm=matrix.comm) for a in (*inputs, result)
@@ -72,6 +75,14 @@ def lend(matrix: PETSc.Mat, method: Callable[..., object], *inputs: Floats) -> F
             stack.callback(vector.destroy)
         method(*vectors)
     return result
+
+
+def require_room_for_copies(comm: Communicator, matrix: PETSc.Mat) -> None:
+    """Make sure that PETSc can copy a matrix. A rank that failed in there would hang the others."""
+    if comm.size > 1 and matrix.getType() != "nest":
+        entries = matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
+        comm.require_room(tuning.BYTES_PER_COPIED_ENTRY * entries)
+    comm.agree()
 
 
 def product(matrix: PETSc.Mat, x: Floats, is_transposed: bool = False) -> Floats:
@@ -104,6 +115,7 @@ class MatrixView:
     @cached_property
     def transposed(self) -> "MatrixView":
         """A view of a transposed copy."""
+        require_room_for_copies(self._space.comm, self._matrix)
         self._stack.callback((copy := self._matrix.transpose(PETSc.Mat())).destroy)
         return MatrixView(copy, self._space, self.threads, self._stack)
 
@@ -145,7 +157,7 @@ class MatrixView:
 class ForeignColumns:
     """The route to a vector's entries in some columns that other ranks own."""
 
-    def __init__(self, comm: MPI.Intracomm, matrix: PETSc.Mat, columns: Ints) -> None:
+    def __init__(self, comm: Communicator, matrix: PETSc.Mat, columns: Ints) -> None:
         starts = matrix.getOwnershipRanges()
         self._route = Route.to(comm, np.searchsorted(starts, columns, side="right") - 1)
         self._asked = self._route.send(columns) - starts[comm.rank]

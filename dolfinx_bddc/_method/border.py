@@ -8,13 +8,12 @@ K alone is often singular, so M is made for K with a spring σ at some fixing no
 unknown for each, with −E as its row and column and 1 / σ on the diagonal, takes the spring out.
 """
 
-from mpi4py import MPI
-
 import numpy as np
 import scipy.linalg
 
 from .._core import tuning
 from .._core.arrays import Floats
+from .._core.communicator import Communicator
 from .._core.errors import NumericalError
 from .._core.matrices import Border
 from .._core.ranks import before, total
@@ -33,7 +32,7 @@ class Bordering:
     """
 
     def __init__(
-        self, comm: MPI.Intracomm, border: Border, fixing: FixingNodes, solve: Inverse
+        self, comm: Communicator, border: Border, fixing: FixingNodes, solve: Inverse
     ) -> None:
         self._comm, self._solve, self._count = comm, solve, len(border.corner)
         numbers = before(comm, len(fixing.dofs)) + np.arange(len(fixing.dofs))

@@ -3,8 +3,9 @@
 import numpy as np
 
 from .._core.arrays import Flags
+from .._core.communicator import collectively
 from .._core.phases import Team
-from .._core.ranks import collectively, require_agreement, total
+from .._core.ranks import require_agreement, total
 from .._decomposition import grouping
 from .._decomposition.agglomeration import Agglomeration
 from .._decomposition.labels import checked_labels

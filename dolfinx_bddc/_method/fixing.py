@@ -12,6 +12,7 @@ import numpy as np
 
 from .._core import tuning
 from .._core.arrays import Floats, Ints
+from .._core.communicator import Communicator
 from .._core.elements import Fields
 from .._core.errors import BDDCError
 from .._core.ranks import total
@@ -38,7 +39,7 @@ class FixedMatrix(NamedTuple):
         return forces
 
 
-def choose_fixing_nodes(comm: MPI.Intracomm, rows: Floats, fields: Fields) -> FixingNodes:
+def choose_fixing_nodes(comm: Communicator, rows: Floats, fields: Fields) -> FixingNodes:
     """Fix one dof for each independent row, by QR with column pivoting. Collective.
 
     `rows` has the shape (vectors, owned dofs). Each spring doubles the likely pivot of its dof.
@@ -59,7 +60,7 @@ def choose_fixing_nodes(comm: MPI.Intracomm, rows: Floats, fields: Fields) -> Fi
     return FixingNodes(dofs := np.array(chosen, np.int64), fields.pivots(dofs))
 
 
-def fix_attached(comm: MPI.Intracomm, system: System, fields: Fields) -> FixingNodes:
+def fix_attached(comm: Communicator, system: System, fields: Fields) -> FixingNodes:
     """Check the null space that the user has attached, and choose its fixing nodes. Collective."""
     sizes, attached = fields.magnitudes, system.null_space
     vectors = attached.vectors[:, : len(sizes)]

@@ -3,7 +3,7 @@
     σ_j = |a_jj| + Σ_k |a_jk a_kj| / |a_kk|,    over the unknowns k of earlier fields,
 
 with the absolute values taken element by element. This serves the levels that have no assembled
-matrix. `_fem/fields.py` finds σ for the finest level.
+matrix. `_matrix/fields.py` finds σ for the finest level.
 """
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Finding the null vectors of a matrix, and checking vectors that are meant to be null."""
 
-from mpi4py import MPI
-
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,6 +8,7 @@ import numpy as np
 
 from .._core import tuning
 from .._core.arrays import Flags, Floats
+from .._core.communicator import Communicator
 from .._core.diagnoses import IllConditioned, NullVectors
 from .._core.errors import singular_message
 from .._core.ranks import total
@@ -78,7 +77,7 @@ def check_constants(space: Space, matrix: FixedMatrix) -> NullVectors | None:
 
 
 def is_null(
-    comm: MPI.Intracomm, z: Floats, forces: Floats, magnitudes: Floats, tolerance: float
+    comm: Communicator, z: Floats, forces: Floats, magnitudes: Floats, tolerance: float
 ) -> bool:
     """Tell whether ‖A z / √σ‖² < tolerance ‖√σ z‖², given the `forces` A z. Collective."""
     sums = np.array([(forces**2 / magnitudes).sum(), (z**2 * magnitudes).sum()])
@@ -86,7 +85,7 @@ def is_null(
     return bool(residual < tolerance * length)
 
 
-def orthonormal(comm: MPI.Intracomm, rows: Floats, magnitudes: Floats) -> Floats:
+def orthonormal(comm: Communicator, rows: Floats, magnitudes: Floats) -> Floats:
     """Make a σ-orthonormal basis for as much of the rows' span as rounding resolves. Collective."""
     rows = rows / np.sqrt(total(comm, rows**2 @ magnitudes) + 1e-300)[:, None]
     sizes, basis = np.linalg.eigh(total(comm, (rows * magnitudes) @ rows.T))
@@ -94,12 +93,12 @@ def orthonormal(comm: MPI.Intracomm, rows: Floats, magnitudes: Floats) -> Floats
     return (basis[:, is_resolved] / np.sqrt(sizes[is_resolved])).T @ rows
 
 
-def project_out(comm: MPI.Intracomm, rows: Floats, x: Floats) -> Floats:
+def project_out(comm: Communicator, rows: Floats, x: Floats) -> Floats:
     """Take the part of a vector that is orthogonal to some orthonormal rows. Collective."""
     return x - total(comm, rows @ x) @ rows
 
 
-def _ritz(comm: MPI.Intracomm, problem: Eigenproblem, *spans: Floats) -> tuple[Floats, Floats]:
+def _ritz(comm: Communicator, problem: Eigenproblem, *spans: Floats) -> tuple[Floats, Floats]:
     """Find the least energies in a span of rows, ascending, and their modes.
 
     They are the singular values of Y A Xᵀ, with orthonormal bases X of the first span and Y of the
@@ -112,7 +111,7 @@ def _ritz(comm: MPI.Intracomm, problem: Eigenproblem, *spans: Floats) -> tuple[F
     return energies[::-1], mixes[::-1] @ bases[0]
 
 
-def _vanishing(comm: MPI.Intracomm, rows: Floats, where: Flags) -> Floats:
+def _vanishing(comm: Communicator, rows: Floats, where: Flags) -> Floats:
     """Span the combinations of some rows that are zero at the marked dofs."""
     products = total(comm, rows[:, where] @ rows[:, where].T)
     scale = np.where(products.diagonal() > 0, products.diagonal(), 1.0) ** -0.5

@@ -1,12 +1,11 @@
 """What the method needs to know of a discretisation, and of one matrix assembled on it."""
 
-from mpi4py import MPI
-
 from typing import Protocol
 
 from numpy.typing import NDArray
 
 from .._core.arrays import Boxes, Flags, Floats, Incidence
+from .._core.communicator import Communicator
 from .._core.elements import Elements, Fields
 from .._core.matrices import Border, ElementMatrices, Rows, Stiffness
 from .._core.systems import AttachedNullSpace, Classification, ElementRequest
@@ -20,7 +19,7 @@ class Space(Protocol):
     `size` in all.
     """
 
-    comm: MPI.Intracomm
+    comm: Communicator
     dimension: int
     cell_count: int
     field_count: int

@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.arrays import Floats, Ints
+from .._core.communicator import collectively
 from .._core.matrices import Stiffness
 from .._core.memory import discard, zeros
 from .._core.phases import Team
-from .._core.ranks import anywhere, collectively
+from .._core.ranks import anywhere
 from .._jit.views import workspace
 from .._linalg.multifrontal import room_for_fronts
 from .constraints import Constraints

@@ -42,7 +42,7 @@ class BDDC:
         """The role in the solve that has begun, if one has."""
         self._solve: Solve | None = None
         """The solve that has begun, unless its set-up has failed."""
-        self._may_stop = self._has_looked_around = False
+        self._has_looked_around = False
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         # Nothing is parsed yet: an error here would leave DOLFINx's prefix pushed.
@@ -68,8 +68,8 @@ class BDDC:
             if isinstance(error, PETSc.Error) and isinstance(error.__cause__, BDDCError):
                 raise BDDCError(str(error.__cause__)) from None  # PETSc is to wrap it only once.
             raise
-        interrupts.hold(None if role is Role.WHOLE_SOLVER else ksp)
-        self._role, self._may_stop = role, interrupts.may_stop(ksp)
+        interrupts.hold(ksp, is_our_iteration=role is Role.WHOLE_SOLVER)
+        self._role = role
         if self._solve and role is not Role.WHOLE_SOLVER:
             self._solve.begin(ksp, b, x, options.is_watched or watches_iterates(options.prefix))
 
@@ -92,7 +92,7 @@ class BDDC:
         self, pc: PETSc.PC, x: PETSc.Mat, y: PETSc.Mat, is_transposed: bool = False
     ) -> object:
         """Take a block of loads. Under `preonly`, `matSolve` comes here with no `preSolve`."""
-        wants_solve, self._may_stop = self._read_options(pc).wants_solve, False
+        wants_solve = self._read_options(pc).wants_solve
         role = Role.KRYLOV if self._role else roles.role_in_block_solve(pc, wants_solve)
         self._make_ready(pc, self._role or role)
         load, result = pc.getOperators()[1].createVecs()
@@ -233,10 +233,10 @@ class BDDC:
             pc.setFailedReason(_Failure.SUBPC_ERROR)
         elif role is not Role.WHOLE_SOLVER:
             solve.apply(pc, x, y, is_transposed)
-        else:
-            is_interrupted = interrupts.was_pressed if self._may_stop else bool
-            if not solve.stand_in_for_lu(self._caller(pc), x, y, is_transposed, is_interrupted):
-                pc.setFailedReason(_Failure.SUBPC_ERROR)
+        elif not solve.stand_in_for_lu(
+            self._caller(pc), x, y, is_transposed, interrupts.is_stopping
+        ):
+            pc.setFailedReason(_Failure.SUBPC_ERROR)
 
     def _set_up_driver(self, pc: PETSc.PC) -> Driver:
         """Give the driver to `report` and the pictures, with a postponed set-up done."""

@@ -13,10 +13,11 @@ from threadpoolctl import ThreadpoolController
 
 from .._core import tuning
 from .._core.arrays import Floats, Ints, offsets_of, ranges
+from .._core.communicator import collectively
 from .._core.elements import Elements
 from .._core.errors import BDDCError, BreakdownError
 from .._core.matrices import ElementMatrices
-from .._core.ranks import before, collectively
+from .._core.ranks import before
 from .._core.routes import Route
 from .._linalg.assembly import assemble
 from .._matrix.views import from_rows
@@ -43,9 +44,11 @@ class DirectSolver:
         configure: Callable[[PETSc.KSP], None],
     ) -> None:
         comm, dofs = elements.comm, elements.element_dofs()
+        comm.agree()
         PETSc.garbage_cleanup(comm)
         numbers, first, owned = _global_numbers(elements)
-        size, solver_comm = comm.allreduce(owned), comm
+        size = comm.allreduce(owned)
+        solver_comm: MPI.Intracomm = comm
         holders = np.repeat(elements.nodes.homes, np.diff(elements.node_offsets))
         if size <= tuning.ONE_RANK_COARSE:
             holders = 0 * holders
@@ -60,12 +63,12 @@ class DirectSolver:
         to_row = Route.to(comm, holders[local.row])
         triplets = [to_row.send(a) for a in (numbers[local.row], numbers[local.col], local.data)]
         triplets[0] = triplets[0] - first
-        self._ksp = None
+        self._ksp, self._is_parallel = None, size > tuning.ONE_RANK_COARSE
+        rows = scipy.sparse.csr_array((triplets[2], triplets[:2]), (owned, size))
+        comm.require_room(tuning.BYTES_PER_COPIED_ENTRY * rows.nnz)
         with collectively(comm), _blas().limit(limits=1):
-            if owned or size > tuning.ONE_RANK_COARSE:
-                matrix = from_rows(
-                    solver_comm, scipy.sparse.csr_array((triplets[2], triplets[:2]), (owned, size))
-                )
+            if owned or self._is_parallel:
+                matrix = from_rows(solver_comm, rows)
                 matrix.setOption(PETSc.Mat.Option.SYMMETRIC, len(halves) == 1)
                 matrix.setOption(PETSc.Mat.Option.SPD, is_definite)
                 self._ksp = _factor(matrix, len(halves) == 1, is_definite, configure)
@@ -77,6 +80,8 @@ class DirectSolver:
         values = self._route.send(residual)
         if self._ksp is not None:
             self._b.array_w[:] = np.bincount(self._rows, values, self._b.local_size)
+            if self._is_parallel:
+                self._route.comm.agree()
             try:
                 with _blas().limit(limits=1):
                     is_transposed = mode.is_transposed and not self._is_symmetric

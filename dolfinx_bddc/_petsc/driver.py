@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
+from .._core.communicator import collectively, private_comm
 from .._core.cores import fair_share
 from .._core.diagnoses import Diagnosis
 from .._core.errors import BDDCError
 from .._core.phases import Team
-from .._core.ranks import collectively, private_comm, require_agreement
+from .._core.ranks import require_agreement
 from .._core.systems import Role
 from .._core.threads import Threads
 from .._discovery.forms import FormFinder
@@ -135,8 +136,9 @@ class Driver:
                 warnings.warn(message, stacklevel=4)
             if not caller.pc.getOperators()[1].assembled:
                 raise BDDCError("The matrix is not assembled. Call its `assemble()` first.")
-        share = fair_share(self._comm)
-        return Team(self._comm, Threads(settings.threads or share), settings.monitor)
+        share, rows = fair_share(self._comm), caller.pc.getOperators()[1].local_size[0]
+        threads = Threads.for_rows(settings.threads or share, rows)
+        return Team(self._comm, threads, settings.monitor)
 
     def _find(self, caller: Caller, team: Team, plan: Callable[[System], Any]) -> Any:
         return self.finder.find(caller.pc, caller.attachment, caller.problems(), team, plan)

@@ -1,13 +1,16 @@
-"""Ctrl-C during a solve is acted on when PETSc returns, as with its own preconditioners.
+"""An exception from a signal's handler, as on Ctrl-C, is put off until PETSc returns.
 
-An exception in mid-iteration would leave the user's vectors locked, and the problem unsolvable.
+In mid-iteration it would leave the user's vectors locked, and the problem unsolvable.
 """
 
+import _signal
 import _thread
 import ctypes
+import functools
+import math
 import signal
 import threading
-from dataclasses import dataclass
+from collections.abc import Callable
 from types import FrameType
 from typing import Any
 
@@ -17,11 +20,14 @@ from .._core import libpetsc
 from .._discovery.calls import Call, runs_our_code
 from .._discovery.roles import is_nested
 
+_CALLBACKS = "preSolve", "apply", "postSolve"
+_SIGNALS = [int(number) for number in signal.valid_signals()]
 
-class _Reminder:
-    """An object that signals Ctrl-C when it is dropped, where no Python code runs to take it."""
 
-    __del__ = staticmethod(_thread.interrupt_main)
+def _reminder(number: int) -> object:
+    """Make an object that signals when it is dropped, where no Python code runs to take that."""
+    signal_again = functools.partial(_thread.interrupt_main, signal.Signals(number))
+    return type("Reminder", (), {"__del__": staticmethod(signal_again)})()
 
 
 class _Brake:
@@ -30,96 +36,105 @@ class _Brake:
     def __init__(self, ksp: PETSc.KSP) -> None:
         self._ksp, (*tolerances, self._steps) = ksp.handle, ksp.getTolerances()
         self._tolerances = [ctypes.c_double(tolerance) for tolerance in tolerances]
-        self.presses = 2 if ksp.getErrorIfNotConverged() else 1
-        """The presses that it takes. Where stopping short is an error, one must not hide Ctrl-C."""
-
-    @staticmethod
-    def fits(ksp: PETSc.KSP) -> bool:
-        """Tell whether a solver may be stopped.
-
-        Ranks get a signal at different steps, and Lanczos's estimates need a fixed limit.
-        """
-        return not (ksp.comm.size > 1 or is_nested(ksp) or ksp.getComputeSingularValues())
 
     def set(self, is_on: bool) -> None:
         steps = libpetsc.Integer(1 if is_on else self._steps)
         libpetsc.call("KSPSetTolerances", self._ksp, *self._tolerances, steps)
 
 
-@dataclass
 class _Interrupts:
-    """The handler of SIGINT during a solve, which counts presses for the script's own handler."""
+    """The stand-in for the script's signal handlers during a solve.
 
-    handler: Any = None
-    presses: int = 0
-    call: Call | None = None
-    brake: _Brake | None = None
+    It calls the script's handler at once, and keeps any exception until it is safe to raise.
+    """
 
-    def hold(self, ksp: PETSc.KSP | None = None) -> None:
-        """Put off Ctrl-C until `release`."""
-        handler = signal.getsignal(signal.SIGINT)
-        if not callable(handler) or not _is_main_thread():
+    def __init__(self) -> None:
+        self._handlers: dict[int, Callable[[int, FrameType | None], Any]] = {}
+        self._pending: dict[int, BaseException] = {}
+        self._call: Call | None = None
+        self._brake: _Brake | None = None
+        self._patience: float = math.inf
+        """The signals that it still takes to stop the iteration."""
+
+    def hold(self, ksp: PETSc.KSP | None = None, is_our_iteration: bool = False) -> None:
+        """Put off exceptions until `release`. One of them ends the solver's iteration early."""
+        if not _is_main_thread():
             return
-        if handler != self._on_signal:
-            self.handler, self.presses = signal.signal(signal.SIGINT, self._on_signal), 0
-        self.brake = _Brake(ksp) if ksp and self.will_raise and _Brake.fits(ksp) else None
-        self.call = Call.into_petsc()
+        for number in _SIGNALS:
+            # The module `signal` would take a hundred times as long to wrap each in an enum.
+            if callable(handler := _signal.getsignal(number)) and handler != self._on_signal:
+                self._handlers[number] = handler
+                _signal.signal(number, self._on_signal)
+        self._call, self._brake, self._patience = Call.into_petsc(), None, math.inf
+        # Ranks get a signal at different steps, and Lanczos's estimates need a fixed limit.
+        if ksp and not (ksp.comm.size > 1 or is_nested(ksp) or ksp.getComputeSingularValues()):
+            self._brake = None if is_our_iteration else _Brake(ksp)
+            # Where stopping short is an error, PETSc's would hide the first signal's exception.
+            self._patience = 2 if ksp.getErrorIfNotConverged() else 1
 
-    @property
-    def will_raise(self) -> bool:
-        """Whether Ctrl-C ends in `KeyboardInterrupt`, and not in a handler of the script's."""
-        return self.handler is signal.default_int_handler and _is_main_thread()
+    def is_stopping(self) -> bool:
+        """Tell whether the iteration is to end early."""
+        return self._patience <= 0 and _is_main_thread()
 
-    def may_stop(self, ksp: PETSc.KSP) -> bool:
-        """Tell whether an iteration within this solver's preconditioner may be ended early."""
-        return self.will_raise and _Brake.fits(ksp) and not ksp.getErrorIfNotConverged()
-
-    def was_pressed(self) -> bool:
-        return self.presses > 0
-
-    def release(self, is_last: bool = True, at_once: bool = False) -> _Reminder | None:
-        """Stop putting off Ctrl-C. The result must be returned to PETSc, which drops it.
+    def release(self, is_last: bool = True, at_once: bool = False) -> object:
+        """Stop putting off exceptions. The result must be returned to PETSc, which drops it.
 
         Args:
             is_last: False if PETSc may call again before it returns, and callbacks must stay safe.
-            at_once: Whether to act on Ctrl-C here, and not in the next Python code.
+            at_once: Whether to raise an exception here, and not in the next Python code.
         """
         if not _is_main_thread():
             return None
-        brake, self.brake, self.call = self.brake, None, None
-        if brake and self.presses:
-            brake.set(False)
-        was_pressed = self._uninstall() if is_last else self.presses > 0
-        if was_pressed and is_last and at_once:
-            return self.handler(signal.SIGINT, None)
-        return _Reminder() if was_pressed else None
+        if self._brake and self.is_stopping():
+            self._brake.set(False)
+        self._call, self._brake, self._patience = None, None, math.inf
+        if self._pending and not (is_last and at_once):
+            return _reminder(next(iter(self._pending)))
+        if is_last:
+            self._give_back()
+        return None
 
     def retire(self) -> None:
-        """Give the signal back to its handler, unless a solve is under way."""
-        if _is_main_thread() and not (self.presses or (self.call and self.call.is_running())):
-            self._uninstall()
+        """Give the signals back to their handlers, unless a solve is under way."""
+        if _is_main_thread() and not (self._pending or (self._call and self._call.is_running())):
+            self._give_back()
 
-    def _uninstall(self) -> bool:
-        if signal.getsignal(signal.SIGINT) == self._on_signal:
-            signal.signal(signal.SIGINT, self.handler)
-        presses, self.presses = self.presses, 0
-        return presses > 0
+    def _give_back(self) -> None:
+        """Put the script's handlers back, and raise the first exception that was put off."""
+        while self._handlers:
+            number, handler = self._handlers.popitem()
+            if _signal.getsignal(number) == self._on_signal:
+                _signal.signal(number, handler)
+        while self._pending:
+            error = self._pending.popitem()[1]
+            try:
+                if not self._pending:
+                    raise error
+            finally:
+                del error  # Or the exception and this frame would keep each other alive.
 
     def _on_signal(self, number: int, frame: FrameType | None) -> None:
-        is_iterating = self.call is not None and self.call.is_running()
-        if is_iterating or runs_our_code(frame, within=_CALLBACKS):
-            self.presses += 1
-            if is_iterating and self.brake and self.presses >= self.brake.presses:
-                self.brake.set(True)
-        else:
-            self.call = self.brake = None
-            self._uninstall()
-            self.handler(number, frame)
+        is_iterating = self._call is not None and self._call.is_running()
+        handler = self._handlers.get(number)
+        if not (is_iterating or runs_our_code(frame, within=_CALLBACKS)):
+            self._call = self._brake = None
+            self._give_back()
+            if handler:
+                handler(number, frame)
+            return
+        if handler and number not in self._pending:
+            try:
+                handler(number, frame)
+                return
+            except BaseException as error:
+                self._pending[number] = error.with_traceback(None)
+        self._patience -= 1
+        if is_iterating and self._brake and self.is_stopping():
+            self._brake.set(True)
 
 
 def _is_main_thread() -> bool:
     return threading.current_thread() is threading.main_thread()
 
 
-_CALLBACKS = "preSolve", "apply", "postSolve"
 interrupts = _Interrupts()

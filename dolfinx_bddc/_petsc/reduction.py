@@ -38,7 +38,7 @@ def can_reduce(
 
 def _may_have_a_trust_region(ksp: PETSc.KSP) -> bool:
     """Tell whether TAO may have made this CG and set its radius, which CG does not show."""
-    return ksp.getType() == "cg" and is_nested(ksp) and not is_inside_preconditioner(ksp.pc, ksp)
+    return ksp.getType() == "cg" and is_nested(ksp) and not is_inside_preconditioner(ksp.pc)
 
 
 class Reduction:

@@ -6,8 +6,8 @@ import numpy as np
 from dolfinx import fem
 
 from .._core.arrays import Ints
+from .._core.communicator import collectively
 from .._core.errors import BDDCError
-from .._core.ranks import collectively
 from .._fem import drawing
 from .._fem.space import Space
 from .._method.hierarchy import Hierarchy

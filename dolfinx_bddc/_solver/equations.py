@@ -1,7 +1,5 @@
 """The user's linear system in one direction, with its preconditioner, on the user's own rows."""
 
-from mpi4py import MPI
-
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -9,6 +7,7 @@ import numpy as np
 
 from .._core import tuning
 from .._core.arrays import Floats, Ints
+from .._core.communicator import Communicator
 from .._method.schur import HarmonicSystem, InterfaceSystem
 from .krylov import Method
 from .preconditioner import Preconditioner
@@ -17,7 +16,7 @@ from .preconditioner import Preconditioner
 class Operator(Protocol):
     """The user's matrix or its transpose, from `_matrix/operator.py`. All calls are collective."""
 
-    comm: MPI.Intracomm
+    comm: Communicator
     is_transposed: bool
     is_current: bool
     """Whether the matrix is still the one that was factored."""

@@ -8,8 +8,6 @@ With BDDC as M, the left side is about the error, and the norm on the right abou
 It is our own, and not a PETSc `KSP`, since making one costs as much as a small solve.
 """
 
-from mpi4py import MPI
-
 from collections.abc import Callable, Iterator
 from enum import Enum
 from typing import NamedTuple, Protocol
@@ -19,6 +17,7 @@ import scipy.linalg
 
 from .._core import tuning
 from .._core.arrays import Floats
+from .._core.communicator import Communicator
 from .._core.ranks import total
 from .._linalg.long_vectors import combine, inner
 from .._method.factors import Inverse
@@ -81,7 +80,7 @@ class Functions(NamedTuple):
 class Stop(NamedTuple):
     """When an iteration stops, and the norm in which that is measured."""
 
-    comm: MPI.Intracomm
+    comm: Communicator
     rtol: float
     max_steps: int
     units: Floats | None = None
@@ -96,7 +95,7 @@ class Stop(NamedTuple):
         return float(np.sqrt(self.inner(x, x)))
 
     def inner(self, x: Floats, y: Floats) -> float:
-        return self.comm.allreduce(inner(x, y))
+        return float(self.comm.agree([inner(x, y)])[0])
 
 
 @np.errstate(all="ignore")

@@ -13,8 +13,9 @@ CORES = len(os.sched_getaffinity(0))
 SCRIPT = """
 from mpi4py import MPI
 import bare_package
-from dolfinx_bddc._core import cores, ranks
-print([cores.fair_share(ranks.private_comm(comm)) for comm in (MPI.COMM_WORLD, MPI.COMM_SELF)])
+from dolfinx_bddc._core import cores
+from dolfinx_bddc._core.communicator import private_comm
+print([cores.fair_share(private_comm(comm)) for comm in (MPI.COMM_WORLD, MPI.COMM_SELF)])
 """
 
 
