@@ -167,13 +167,35 @@ class collectively:
     def __exit__(self, kind: object, error: BaseException | None, _: object) -> None:
         if error is None:
             self._comm.agree()
-        elif not getattr(error, "is_agreed", False):
-            agreed = self._comm.fail(error)
-            try:
-                if agreed is not error:
-                    raise agreed from agreed.__cause__
-            finally:
-                del agreed
+            return
+        agreed = error if getattr(error, "is_agreed", False) else self._comm.fail(error)
+        try:
+            if self._comm.size > 1:
+                _drop_frames(error)
+            if agreed is not error:
+                raise agreed from agreed.__cause__
+        finally:
+            del agreed
+
+
+def _drop_frames(error: BaseException | None) -> None:
+    """Free the frames of an error and of its causes. An unexpected one keeps them as text.
+
+    They differ between ranks, and hold PETSc objects. If those outlived the user's problem on one
+    rank alone, PETSc would keep a communicator there, and the next problem would hang.
+    """
+    while error is not None and _is_raised_here(error):
+        if error.__traceback__ and not isinstance(error, BDDCError):
+            text = "".join(traceback.format_tb(error.__traceback__))
+            vars(error).setdefault("__notes__", []).append(text.rstrip())
+        error.__traceback__ = None
+        error = error.__cause__ or error.__context__
+
+
+def _is_raised_here(error: BaseException) -> bool:
+    """Tell an error that has passed through this package from one that the script is handling."""
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    return not frames or frames[0].f_globals.get("__name__", "").startswith("dolfinx_bddc.")
 
 
 def _describe(error: BaseException, rank: int) -> tuple[type, str]:

@@ -104,8 +104,21 @@ class StaleConstraints(Diagnosis):
 class MissedTolerance(Diagnosis):
     """A solve ended with too large an error."""
 
-    is_curable: bool = True
-    """Whether other factors could do better."""
+    is_stale: bool = False
+    """Whether the factors are those of an earlier matrix."""
+    is_symmetrised: bool = False
+    """Whether they leave out a slight asymmetry."""
+    is_exact_affordable: bool = False
 
     def __str__(self) -> str:
-        return "the solve missed its tolerance"
+        return "the solve missed its tolerance" + " with old factors" * self.is_stale
+
+
+@dataclass(frozen=True, eq=False)
+class RoundingFloor(Diagnosis):
+    """No iteration is as accurate as the caller needs, but one fixed inverse would serve."""
+
+    cause: str
+
+    def __str__(self) -> str:
+        return self.cause

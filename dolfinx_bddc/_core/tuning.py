@@ -87,8 +87,23 @@ MOST_CORRECTION_STEPS = 300
 """After these the error is estimated anew, from the true residual."""
 LEEWAY = 3
 """The estimate of an error is good to about this factor, so it may exceed the tolerance by it."""
-STALLED_LEEWAY = 100
-"""Once corrections gain nothing, the estimate is mostly rounding, and gets this factor more."""
+STABLE = 2e-15
+"""A backward error up to this is rounding. LU leaves about a tenth of it."""
+ROW_NORM_SAMPLES = 4
+"""Of this many products with random vectors, one shows each row's norm to a small factor."""
+PROBE_RTOL = 1e-3
+"""GMRES must find a soft mode to solve this well for a random load."""
+TOO_STALE = 100
+"""Old factors that understate an error by more take longer to converge than new ones to make."""
+HIGH_FLOOR = 1e-6
+"""Where rounding alone causes a larger error, only a backward stable answer has right stresses."""
+EIGENSOLVER_DIGITS = 1e4
+"""An eigensolver magnifies a solve's error by the spread of its shifted eigenvalues. Where it
+cannot have exact factors, the tolerance is divided by this."""
+LEAST_SHARE = 1e-3
+"""In an iteration's norm, a field with less of the solution's energy norm counts as this large."""
+TYPICAL_SAMPLE = 10_000
+"""This many of a field's pivots tell its typical one."""
 UNRESOLVED = 0.1
 """A field with a larger relative error may well be zero."""
 GAIN = 10
@@ -97,9 +112,9 @@ THOROUGH = 1e-4
 """A stalled correction is followed by one with this fraction of the tolerance."""
 CORRECTION_RTOL, UNRESOLVED_RTOL = 1e-10, 1e-4
 """The most that one correction can gain, and the most while some field's size is still unknown."""
-NEGATIVE_MODE_DIGITS, NEGATIVE_MODE_SAFETY = 20, 3
-"""Past buckling or a resonance, M⁻¹ r understates the error. The tolerances of the iteration on
-the interface, and of the final check, are divided by these."""
+NEGATIVE_MODE_DIGITS = 20
+"""Past buckling or a resonance, M⁻¹ r understates the error. The iteration on the interface divides
+its tolerance by this, so that the check seldom has to restart it."""
 SMALLEST_FIELD = 1e-297
 """Near underflow, numbers have too few digits for a relative error."""
 SAFE_TO_SQUARE = 1e-100, 1e100

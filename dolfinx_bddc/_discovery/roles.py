@@ -72,7 +72,7 @@ def is_inside_preconditioner(pc: PETSc.PC, own_calls: int = 0) -> bool:
 
 def serves_an_eigensolver(pc: PETSc.PC) -> bool:
     """Tell whether SLEPc's shift and invert is calling. Collective."""
-    if not _prefix(pc).endswith("st_"):
+    if "slepc4py.SLEPc" not in sys.modules:
         return False
     is_seen = not _OF_SPECTRAL_TRANSFORMS.isdisjoint(running_functions())
     return anywhere(private_comm(pc.comm.tompi4py()), is_seen)

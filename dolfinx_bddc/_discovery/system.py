@@ -57,7 +57,7 @@ class System:
         self._matrix, self.border = row_map.view(matrix, team.threads, stack)
         self.rows, self.null_space = self._matrix.rows, row_map.null_space(operator, matrix)
         self.of_rows, self.classification = row_map.classification, Classification()
-        self.is_exact, self._has_unit_diagonal = True, False
+        self.is_exact, self.is_symmetrised, self._has_unit_diagonal = True, False, False
         self.is_free = self._is_coupled = np.empty(0, bool)
         self._probe: Probe | None = None
         self._checked: tuple[ElementRequest, Stiffness] | None = None
@@ -83,6 +83,7 @@ class System:
         with self._team.phase("Matrix", 1):
             self._probe = found = probe(space, self._matrix)
             self.classification = found.classification
+            self.is_symmetrised = found.classification.is_symmetric and found.shows_asymmetry()
             self._is_coupled = space.spread(found.is_coupled)
             self.is_free = np.ones(space.size, bool) if self._has_bounds else self._is_coupled
             self._has_unit_diagonal = has_unit_diagonal(space.comm, self.diagonal)

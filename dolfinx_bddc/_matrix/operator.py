@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from .._core.arrays import Floats, Ints
 from .._core.threads import Threads
 from .rows import RowMap
-from .views import RowProducts
+from .views import RowProducts, lend
 
 
 class Operator:
@@ -29,7 +29,7 @@ class Operator:
         """`matrix` is the preconditioning matrix, and `equation` has A, x and b of A x = b."""
         self._rows, self._matrix, self._threads, self._equation = rows, matrix, threads, equation
         self.comm, self.is_transposed, self.is_current = rows.space.comm, is_transposed, is_current
-        self.is_identity_map, self.field_count = rows.is_identity, rows.space.field_count
+        self.is_identity_map = rows.is_identity
         self._vectors: list[PETSc.Vec] = []
 
     def __enter__(self) -> "Operator":
@@ -38,6 +38,14 @@ class Operator:
     def __exit__(self, *exception: object) -> None:
         while self._vectors:
             self._vectors.pop().destroy()
+
+    @property
+    def is_separate(self) -> bool:
+        return self._equation is not None and self._equation[0] != self._matrix
+
+    @cached_property
+    def diagonal(self) -> Floats:
+        return lend(self._matrix, self._matrix.getDiagonal)
 
     @property
     def fields(self) -> np.ndarray:

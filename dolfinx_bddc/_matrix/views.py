@@ -93,7 +93,8 @@ def product(matrix: PETSc.Mat, x: Floats, is_transposed: bool = False) -> Floats
 def from_rows(comm: MPI.Intracomm, rows: scipy.sparse.csr_array) -> PETSc.Mat:
     """Make a square AIJ matrix, of which this rank gives some rows. Collective."""
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-    return PETSc.Mat().createAIJ([rows.shape] * 2, csr=csr, comm=comm)
+    # petsc4py takes no subclass of a communicator.
+    return PETSc.Mat().createAIJ([rows.shape] * 2, csr=csr, comm=MPI.Intracomm(comm))
 
 
 class MatrixView:

@@ -29,6 +29,7 @@ class Bordering:
 
     Attributes:
         classification: The type of the border's Schur complement D − R M⁻¹ C.
+        weights: The root of each global unknown's pivot.
     """
 
     def __init__(
@@ -45,7 +46,8 @@ class Bordering:
         corner = scipy.linalg.block_diag(border.corner, np.diag(total(comm, compliances)))
         updates = total(comm, self._sides[1] @ self._response(False).T)
         sizes = np.sqrt(np.abs(corner.diagonal()) + np.abs(updates.diagonal()))
-        scale = np.outer(*[1 / np.where(sizes > 0, sizes, 1.0)] * 2)
+        sizes = np.where(sizes > 0, sizes, 1.0)
+        scale, self.weights = np.outer(1 / sizes, 1 / sizes), sizes[: self._count]
         schur = scale * (corner - updates)
         if not (
             np.isfinite(schur).all() and scipy.linalg.svdvals(schur)[-1] > tuning.BORDER_SINGULAR

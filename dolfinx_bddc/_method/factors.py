@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._core import memory
-from .._core.arrays import Floats
+from .._core.arrays import Floats, Ints
 from .._core.diagnoses import Breakdown, SingularLocalProblem
 from .._core.matrices import Stiffness
 from .._core.ranks import anywhere
@@ -48,6 +48,12 @@ class Factors:
         self._is_altered = np.zeros(finest.interface.subdomain_count, bool)
         """Whether each subdomain was last factored from values that differ from the matrix's."""
         self.fixing, self.has_exact_interiors, self.excess_inertia = FixingNodes(), False, 0
+
+    @property
+    def interface_rows(self) -> Ints:
+        """The owned dofs on the finest interface."""
+        dofs = self.finest.interface.sorted_dofs
+        return dofs[: np.searchsorted(dofs, self._space.owned)]
 
     def request(self, redone: Refactorisation) -> ElementRequest:
         """Name the element matrices that are needed to factor some subdomains."""

@@ -26,6 +26,10 @@ class Space(Protocol):
     owned: int
     size: int
 
+    @property
+    def fields(self) -> NDArray:
+        """The field of each local dof."""
+
     def elements(self, is_free: Flags, groups: tuple) -> tuple[Elements, Incidence]:
         """Describe the elements, with each group of fields as one, and how they touch."""
 
@@ -58,6 +62,8 @@ class System(Protocol):
     """The type that the user's matrix has at best, given what was done to its rows alone."""
     is_exact: bool
     """Whether symmetry, and the elements that were compared, hold to rounding."""
+    is_symmetrised: bool
+    """Whether the matrix has an asymmetry that is too slight to change its type."""
     classification: Classification
     is_free: Flags
     """False for each local Dirichlet dof."""

@@ -29,9 +29,7 @@ class HarmonicSystem:
 
     def __init__(self, factors: Factors, add_rows: AddRows, b: Floats, mode: SolveMode) -> None:
         self._factors, self._add_rows, self._b, self._mode = factors, add_rows, b, mode
-        self._interface = factors.finest.interface
-        dofs = self._interface.sorted_dofs
-        self._rows = dofs[: np.searchsorted(dofs, len(b))]
+        self._interface, self._rows = factors.finest.interface, factors.interface_rows
 
     def start(self, x: Floats, is_guess: bool) -> None:
         """Solve for the interiors of the first iterate. Unless it is a guess, the rest is 0."""

@@ -9,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._core import libpetsc
+from .._core.communicator import Communicator, collectively, private_comm
 from .._core.errors import BDDCError
 from .._core.systems import Role
 from .._discovery import owner, roles
@@ -17,6 +18,7 @@ from . import messages
 from .driver import Caller, Driver
 from .interrupts import interrupts
 from .options import Options, watches_iterates
+from .shield import Shield
 from .solves import Solve
 
 ATTACHMENT, BOUNDED_DRIVER = "dolfinx_bddc", "dolfinx_bddc driver"
@@ -42,6 +44,7 @@ class BDDC:
         """The role in the solve that has begun, if one has."""
         self._solve: Solve | None = None
         """The solve that has begun, unless its set-up has failed."""
+        self._shield: Shield | None = None
         self._has_looked_around = False
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
@@ -53,9 +56,9 @@ class BDDC:
         self._set_up(pc, Role.UNKNOWN)
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        if self._solve:  # The last one ended in an exception.
-            self._solve.restore(ksp)
-        self._solve = self._role = None
+        if self._shield:  # The last solve ended in an exception of the script's own.
+            self._end_solve(ksp)
+            self._uncount_solve(pc, ksp)
         try:
             pc.setUp()
             options = self._read_options(pc)
@@ -63,26 +66,29 @@ class BDDC:
             self._make_ready(pc, role)
             self._solve = self._new_solve(pc, role, b)
         except BaseException as error:
-            # PETSc counts the solves that have begun, and refuses a third.
-            libpetsc.call("PCPostSolve", pc.handle, ctypes.c_void_p(ksp.handle))
+            self._uncount_solve(pc, ksp)
+            x.array_w[:] = np.nan
+            self._expect_a_set_up(ksp)
             if isinstance(error, PETSc.Error) and isinstance(error.__cause__, BDDCError):
                 raise BDDCError(str(error.__cause__)) from None  # PETSc is to wrap it only once.
             raise
         interrupts.hold(ksp, is_our_iteration=role is Role.WHOLE_SOLVER)
-        self._role = role
-        if self._solve and role is not Role.WHOLE_SOLVER:
-            self._solve.begin(ksp, b, x, options.is_watched or watches_iterates(options.prefix))
+        self._role, self._shield = role, (shield := Shield(_comm(pc), ksp))
+        if (solve := self._solve) and role is not Role.WHOLE_SOLVER:
+            is_watched = options.is_watched or watches_iterates(options.prefix)
+            shield.fill(x, lambda: solve.begin(ksp, b, x, is_watched, shield))
 
     def apply(
         self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, is_transposed: bool = False
     ) -> object:
-        if self._role:
-            self._apply(self._solve, self._role, pc, x, y, is_transposed)
+        if (role := self._role) and self._shield:
+            self._shield.fill(y, lambda: self._apply(self._solve, role, pc, x, y, is_transposed))
             return None
         self._make_ready(pc, Role.ONE_APPLICATION)
         solve = self._new_solve(pc, Role.KRYLOV, None)
         interrupts.hold()
-        self._apply(solve, Role.ONE_APPLICATION, pc, x, y, is_transposed)
+        with collectively(_comm(pc)):
+            self._apply(solve, Role.ONE_APPLICATION, pc, x, y, is_transposed)
         return interrupts.release()
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> object:
@@ -98,12 +104,15 @@ class BDDC:
         load, result = pc.getOperators()[1].createVecs()
         if not self._role:
             interrupts.hold()
+        failure = _Failure.NOERROR
         try:
             for loads, results in zip(x.getDenseArray(True).T, y.getDenseArray().T, strict=True):
                 load.array_w[:] = loads
                 solve = self._new_solve(pc, role, load if role is Role.WHOLE_SOLVER else None)
-                self._apply(solve, role, pc, load, result, is_transposed)
-                results[:] = result.array_r
+                with collectively(_comm(pc)):
+                    self._apply(solve, role, pc, load, result, is_transposed)
+                results[:], failure = result.array_r, failure or pc.getFailedReason()
+            pc.setFailedReason(failure)
         finally:
             load.destroy()
             result.destroy()
@@ -113,21 +122,29 @@ class BDDC:
         return self.matApply(pc, x, y, True)
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> object:
-        solve, role, self._solve, self._role = self._solve, self._role, None, None
+        solve, role, shield = self._solve, self._role, self._shield
+        if shield is None:  # This is only `_uncount_solve`.
+            return None
         if solve:
-            solve.finish(ksp, x)
-            if role is not Role.WHOLE_SOLVER:
-                solve.confirm(self._caller(pc), ksp, b, x)
-            solve.driver.solver.note_iterations(solve.driver.iterations)
+            shield.fill(x, lambda: solve.finish(x))
+        self._end_solve(ksp)
+        if solve and role is not Role.WHOLE_SOLVER:
+            shield.fill(x, lambda: solve.confirm(self._caller(pc), ksp, b, x))
+        if shield.has_failed:
+            self._driver = self._set_up_for = None  # It may have been stopped anywhere.
+            pc.setAttr(BOUNDED_DRIVER, None)
+            ksp.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED)
+        elif solve:
+            solve.driver.note_iterations()
         if solve is None or pc.getFailedReason():
             # PETSc leaves inf, by which DOLFINx 0.9 would divide a residual, and call it converged.
             x.array_w[:] = np.nan
-        # This makes the next set-up come before `preSolve`, and be followed by a fresh scaling
-        # under `ksp_diagonal_scale`, which must then be undone.
-        ksp.setOperators(*ksp.getOperators())
-        libpetsc.undo_diagonal_scaling(ksp)
+        self._expect_a_set_up(ksp)
         # In a SNES, the next Python code is a callback during which the solution is locked.
-        return interrupts.release(not roles.is_nested(ksp), at_once=roles.is_inside_snes(pc))
+        at_once = shield.has_failed or roles.is_inside_snes(pc)
+        reminder = interrupts.release(not roles.is_nested(ksp), at_once)
+        shield.raise_error()
+        return reminder
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if viewer.getType() == PETSc.Viewer.Type.ASCII:
@@ -140,10 +157,30 @@ class BDDC:
     def reset(self, pc: PETSc.PC) -> None:
         if self._solve:
             self._solve.abandon()
-        self._driver = self._solve = self._role = self._set_up_for = None
+        self._driver = self._solve = self._role = self._shield = self._set_up_for = None
         interrupts.retire()
 
     destroy = reset
+
+    def _end_solve(self, ksp: PETSc.KSP) -> None:
+        """Give the solver back all that was changed in it for one solve."""
+        if self._solve:
+            self._solve.restore(ksp)
+        if self._shield:
+            self._shield.lower(ksp)
+        self._solve = self._role = self._shield = None
+
+    def _uncount_solve(self, pc: PETSc.PC, ksp: PETSc.KSP) -> None:
+        """Tell PETSc that a solve is over. It counts those that have begun, and refuses a third."""
+        libpetsc.call("PCPostSolve", pc.handle, ctypes.c_void_p(ksp.handle))
+
+    def _expect_a_set_up(self, ksp: PETSc.KSP) -> None:
+        """Make the next set-up come before `preSolve`.
+
+        Under `ksp_diagonal_scale` it is then followed by a fresh scaling, which must be undone.
+        """
+        ksp.setOperators(*ksp.getOperators())
+        libpetsc.undo_diagonal_scaling(ksp)
 
     def _read_options(self, pc: PETSc.PC) -> Options:
         self._options = self._options or Options.read(pc)
@@ -177,7 +214,8 @@ class BDDC:
         self._set_up_for = None
         pc.setFailedReason(_Failure.NOERROR)
         try:
-            driver.set_up(self._caller(pc), role)
+            with collectively(_comm(pc)):
+                driver.set_up(self._caller(pc), role)
         except BaseException as error:
             if not isinstance(error, BDDCError):
                 self._driver = None  # It may have been stopped anywhere.
@@ -200,7 +238,8 @@ class BDDC:
             role is not Role.ONE_APPLICATION and operator == matrix
         )
         try:
-            return Solve(driver, matrix, load if is_of_matrix else None)
+            with collectively(_comm(pc)):
+                return Solve(driver, role, matrix, load if is_of_matrix else None)
         except BDDCError as error:
             if messages.fail_softly(error, pc):
                 return None
@@ -245,3 +284,7 @@ class BDDC:
         if self._driver is None or self._driver.matrix_state is None:
             raise BDDCError("The preconditioner is not set up. Solve, or call `setUp()`, first.")
         return self._driver
+
+
+def _comm(pc: PETSc.PC) -> Communicator:
+    return private_comm(pc.comm.tompi4py())

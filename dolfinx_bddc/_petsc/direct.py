@@ -45,7 +45,7 @@ class DirectSolver:
     ) -> None:
         comm, dofs = elements.comm, elements.element_dofs()
         comm.agree()
-        PETSc.garbage_cleanup(comm)
+        PETSc.garbage_cleanup(MPI.Intracomm(comm))
         numbers, first, owned = _global_numbers(elements)
         size = comm.allreduce(owned)
         solver_comm: MPI.Intracomm = comm

@@ -1,7 +1,5 @@
 """The link between PETSc's matrices, discovery and the solver, for one preconditioner."""
 
-import contextlib
-import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -27,6 +25,7 @@ from .._solver.factoriser import Plan
 from .._solver.krylov import Iteration
 from .._solver.preconditioner import Preconditioner
 from .._solver.solver import NoWork, Solver
+from .._solver.strategy import Strategy, retry
 from .options import Options
 
 
@@ -85,30 +84,30 @@ class Driver:
         def plan(system: System) -> Plan | NoWork:
             return self._solver_for(caller, system, team).plan(system, role)
 
-        with self._find(caller, team, plan) as (system, first_plan):
+        finding = self.finder.find(caller.pc, caller.attachment, caller.problems(), team, plan)
+        with finding as (system, first_plan):
             self._row_map = system.row_map
             self.is_postponed = not self.solver.set_up(system, role, first_plan)
         if not self.is_postponed:
             self.matrix_state = _state_of(matrix)
 
     def solve(
-        self, caller: Caller, task: Callable[[Preconditioner], Iteration | Diagnosis]
+        self, caller: Caller, role: Role, task: Callable[[], Iteration | Diagnosis]
     ) -> Iteration:
-        """Do a solve as `Solver.solve` does. The matrix is opened again only after a miss."""
-        with contextlib.ExitStack() as stack:
+        """Do a solve. After a diagnosis, set up with the next strategy and do it again."""
+        in_force = self.preconditioner.strategy
 
-            @functools.cache
-            def reopen() -> System:
-                finding = self._find(caller, self.solver.team, lambda _: NoWork.UNCHANGED)
-                system = stack.enter_context(finding)[0]
-                system.analyse()
-                return system
+        def attempt(strategy: Strategy) -> Iteration | Diagnosis:
+            if strategy is not in_force:
+                self.set_up(caller, role)
+            return task()
 
-            try:
-                return self.solver.solve(task, reopen)
-            finally:
-                if self.solver.preconditioner is None:
-                    self.matrix_state = None
+        return retry(attempt, in_force, lambda *step: self.solver.demand(*step))
+
+    def note_iterations(self) -> None:
+        """Let the solver learn from the last solve, unless a set-up in its course has failed."""
+        if self._solver:
+            self._solver.note_iterations(self.iterations)
 
     def operator(
         self,
@@ -139,9 +138,6 @@ class Driver:
         share, rows = fair_share(self._comm), caller.pc.getOperators()[1].local_size[0]
         threads = Threads.for_rows(settings.threads or share, rows)
         return Team(self._comm, threads, settings.monitor)
-
-    def _find(self, caller: Caller, team: Team, plan: Callable[[System], Any]) -> Any:
-        return self.finder.find(caller.pc, caller.attachment, caller.problems(), team, plan)
 
     def _solver_for(self, caller: Caller, system: System, team: Team) -> Solver:
         """Keep the last solver if it has the same options and space, or else make a new one."""

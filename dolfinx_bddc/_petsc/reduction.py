@@ -17,6 +17,7 @@ from .._discovery.roles import is_inside_preconditioner, is_nested
 from .._method.schur import HarmonicSystem
 from .._solver.equations import Equations
 from .._solver.krylov import Method
+from .shield import Shield
 
 _METHODS = {"cg": Method.CG, "gmres": Method.GMRES, "fgmres": Method.GMRES}
 
@@ -31,7 +32,7 @@ def can_reduce(
         return False
     is_watched |= bool(ksp.getMonitor() or ksp.getInitialGuessKnoll())
     is_watched |= has_own_convergence_test(ksp) or _may_have_a_trust_region(ksp)
-    # PETSc may raise on a number that is not finite in mid-solve, with the operator still swapped.
+    # The interface would not see a number that is not finite in an interior.
     entries = b.array_r.sum() + (x.array_r.sum() if ksp.getInitialGuessNonzero() else 0)
     return not anywhere(equations.operator.comm, is_watched or not np.isfinite(entries))
 
@@ -51,11 +52,16 @@ class Reduction:
     is_abandoned = False
 
     def __init__(
-        self, equations: Callable[[bool], Equations], ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec
+        self,
+        equations: Callable[[bool], Equations],
+        shield: Shield,
+        ksp: PETSc.KSP,
+        b: PETSc.Vec,
+        x: PETSc.Vec,
     ) -> None:
         """`equations` gives those of the matrix, or for True those of its transpose."""
         matrix, self._equations = ksp.getOperators()[1], equations
-        self._load, self._solution = b.handle, x.handle
+        self._shield, self._load, self._solution = shield, b.handle, x.handle
         self._method, self._had_guess = _METHODS[ksp.getType()], ksp.getInitialGuessNonzero()
         # Writing also clears a cached norm of zero, on which PETSc would skip the first product.
         self._b, self._x = b.array_r, borrow(x.array_w.ctypes.data, x.local_size, float)
@@ -77,6 +83,9 @@ class Reduction:
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec, is_transposed: bool = False) -> None:
         if self.is_abandoned:
             raise BDDCError("A solve was interrupted. Call `setOperators` on this solver again.")
+        self._shield.fill(y, lambda: self._multiply(x, y, is_transposed))
+
+    def _multiply(self, x: PETSc.Vec, y: PETSc.Vec, is_transposed: bool) -> None:
         system = self._system or self._start(is_transposed)
         if x.handle == self._solution:
             system.multiply_iterate(self._x, y.array_w)

@@ -8,17 +8,28 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._core import libpetsc, tuning
-from .._core.diagnoses import Diagnosis, MissedTolerance
+from .._core.diagnoses import Diagnosis, RoundingFloor
 from .._core.errors import BDDCError, NotConvergedError
 from .._core.phases import event
+from .._core.ranks import anywhere
+from .._core.systems import Role
+from .._discovery import roles
 from .._solver import solution
+from .._solver.accuracy import passes_quick_check
 from .._solver.equations import Equations
 from .._solver.krylov import Iteration, Outcome
 from .._solver.preconditioner import Preconditioner
 from .driver import Caller, Driver
 from .reduction import Reduction, can_reduce
+from .shield import Shield
 
 _Reason = PETSc.KSP.ConvergedReason
+_CLAIMS_OF_ATOL = _Reason.CONVERGED_ATOL, 9
+_CLAIMS = 1, _Reason.CONVERGED_RTOL, _Reason.CONVERGED_HAPPY_BREAKDOWN, *_CLAIMS_OF_ATOL
+"""The reasons that claim a solution. Those of the normal equations, 1 and 9, have changed name."""
+_START_TRANSPOSED = ("cgne",)
+"""The methods whose first application of the preconditioner goes against the solve's direction."""
+_ASSEMBLED = "aij", "nest", "is", "dense", "sell"
 
 
 class Solve:
@@ -27,12 +38,15 @@ class Solve:
     It keeps none of the user's PETSc objects, unless their operator is swapped.
     """
 
-    def __init__(self, driver: Driver, matrix: PETSc.Mat, load: PETSc.Vec | None) -> None:
+    def __init__(
+        self, driver: Driver, role: Role, matrix: PETSc.Mat, load: PETSc.Vec | None
+    ) -> None:
         """A load that is given must be balanced against any null vectors of the matrix."""
         self.driver, self._is_balanced, self._is_for_gmres = driver, load is not None, False
+        self._role, self._was_reduced = role, False
         self._reduction: Reduction | None = None
         self._is_transposed: bool | None = None
-        """Which way the solve goes, once an application has told."""
+        """Which way the first application went. BiCG goes on to apply both ways."""
         self._ways = self._check_load(matrix, load)
 
     def is_possible(self, is_transposed: bool) -> bool:
@@ -42,7 +56,9 @@ class Solve:
             warnings.warn(str(null_space.refusal()), RuntimeWarning, stacklevel=4)
         return self._ways[is_transposed]
 
-    def begin(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, is_watched: bool) -> None:
+    def begin(
+        self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, is_watched: bool, shield: Shield
+    ) -> None:
         """Prepare for the user's Krylov method, and reduce it to the interface if that is valid."""
         self._is_for_gmres = ksp.getType().endswith("gmres")
         if not self.driver.solver.settings.reduce_to_interface:
@@ -51,11 +67,12 @@ class Solve:
         equations = functools.partial(_equations, self.driver, self._is_for_gmres, True, matrix)
         if can_reduce(ksp, b, x, equations(False), is_watched):
             with event("Reduce"):
-                self._reduction = Reduction(equations, ksp, b, x)
+                self._reduction, self._was_reduced = Reduction(equations, shield, ksp, b, x), True
 
     def apply(self, pc: PETSc.PC, r: PETSc.Vec, z: PETSc.Vec, is_transposed: bool) -> None:
         """Apply the preconditioner once."""
-        self._is_transposed = is_transposed
+        if self._is_transposed is None:
+            self._is_transposed = is_transposed
         with event("Apply"):
             if self._reduction:
                 self._reduction.apply(r, z, is_transposed)
@@ -63,11 +80,10 @@ class Solve:
                 given = self._is_for_gmres, self._is_balanced, pc.getOperators()[1], is_transposed
                 _equations(self.driver, *given).precondition(r.array_r, z.array_w)
 
-    def finish(self, ksp: PETSc.KSP, x: PETSc.Vec) -> None:
-        """Complete the solution of the user's Krylov method, and undo the reduction."""
+    def finish(self, x: PETSc.Vec) -> None:
+        """Complete the solution of the user's Krylov method."""
         if self._reduction:
             self._reduction.finish(x)
-        self.restore(ksp)
 
     def restore(self, ksp: PETSc.KSP) -> None:
         if self._reduction:
@@ -80,29 +96,13 @@ class Solve:
 
     def confirm(self, caller: Caller, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """After the user's Krylov method, improve `x` where that is needed, or withdraw success."""
-        driver, (operator, matrix) = self.driver, ksp.getOperators()
-        reason, (rtol, atol, _, max_steps) = ksp.getConvergedReason(), ksp.getTolerances()
-        if reason > 0 and self._needs_check(ksp):
-            if reason == _Reason.CONVERGED_ATOL:
-                rtol = max(rtol, atol / max(min(b.norm(), x.norm()), 1e-300))
-            answer = x.array_r.copy()
-            with driver.operator(matrix, bool(self._is_transposed), (operator, x, b)) as wrapped:
-                given = self._is_for_gmres, self._is_balanced
-                equations = Equations(wrapped, driver.preconditioner, *given)
-                result = solution.refine(equations, b.array_r, answer, rtol, max_steps - ksp.its)
-            if result.steps:
-                x.array_w[:] = answer
-                ksp.setIterationNumber(ksp.its + result.steps)
-            if not result.has_converged and ksp.its >= max_steps:
-                ksp.setConvergedReason(_Reason.DIVERGED_MAX_IT)
-            elif not result.has_converged:
-                ksp.setConvergedReason(_Reason.DIVERGED_BREAKDOWN)
-                _warn_of_miss("The iteration stopped, but the true residual is still large.", b)
-        driver.iterations = ksp.its
-        is_cut_short = ksp.reason == _Reason.DIVERGED_MAX_IT and ksp.its < tuning.RESTART
-        if ksp.reason < 0 and self._is_balanced and not is_cut_short:
-            is_current = driver.operator(matrix, False).is_current
-            self._retry(caller, b, lambda _: MissedTolerance(is_curable=is_current))
+        if self._claims_a_tolerance(ksp):
+            self._check_claim(caller, ksp, b, x)
+        elif ksp.reason < 0 and self._is_balanced:
+            is_cut_short = ksp.reason == _Reason.DIVERGED_MAX_IT and ksp.its < tuning.RESTART
+            if not is_cut_short and self.driver.operator(ksp.getOperators()[1], False).is_current:
+                self.driver.solver.note_failure()
+        self.driver.iterations = ksp.its
 
     def stand_in_for_lu(
         self,
@@ -114,44 +114,103 @@ class Solve:
     ) -> bool:
         """Solve by our own iteration, and return whether that worked."""
         driver, matrix = self.driver, caller.pc.getOperators()[1]
-        settings, answer = driver.solver.settings, np.empty(x.local_size)
+        settings, answer = driver.solver.settings, np.full(x.local_size, np.nan)
+        is_for_modes, rtol = roles.serves_an_eigensolver(caller.pc), settings.solve_rtol
+        rtol /= tuning.EIGENSOLVER_DIGITS if is_for_modes else 1
         driver.iterations = 0
 
         def task(preconditioner: Preconditioner) -> Iteration | Diagnosis:
+            if (
+                is_for_modes
+                and settings.has_default_threshold
+                and preconditioner.may_turn_exact(True)
+            ):
+                return RoundingFloor("an eigensolver needs one fixed inverse")
             with driver.operator(matrix, is_transposed, (matrix, x, b)) as operator:
-                given = settings.solve_rtol, settings.reduce_to_interface, is_interrupted
-                result = solution.solve(operator, preconditioner, b.array_r, answer, *given)
+                equations = Equations.for_own_iteration(operator, preconditioner)
+                given = rtol, settings.reduce_to_interface, is_interrupted
+                result = solution.solve(equations, b.array_r, answer, *given)
             driver.iterations += result.steps
-            if result.has_converged or result.outcome is Outcome.INTERRUPTED:
-                return result
-            return MissedTolerance(is_curable=operator.is_current and np.isfinite(b.norm()))
+            return _judge(equations, result, rtol, b)
 
-        result = self._retry(caller, b, task)
-        if result is None:
-            _warn_of_miss(
-                f"The solve did not reach pc_bddc_solve_rtol, {settings.solve_rtol:g}.", b
-            )
+        what = f"The solve did not reach pc_bddc_solve_rtol, {settings.solve_rtol:g}."
+        has_converged = self._retry(caller, b, task, what)
         x.array_w[:] = answer
-        return result is not None and result.has_converged
+        return has_converged
+
+    def _claims_a_tolerance(self, ksp: PETSc.KSP) -> bool:
+        """Tell whether the user's method says that it has solved a system that we can check."""
+        if self._is_transposed is None or ksp.reason not in _CLAIMS:
+            return False
+        # An operator that is not assembled may be only roughly linear, as with an inner iteration.
+        is_assembled = ksp.getOperators()[0].getType().endswith(_ASSEMBLED)
+        is_checked = is_assembled or not self._is_well_founded(ksp)
+        return is_checked and not libpetsc.has_own_convergence_test(ksp)
+
+    def _is_well_founded(self, ksp: PETSc.KSP) -> bool:
+        """Tell whether the paper's theory stands behind the estimate of the user's method."""
+        has_fields = self.driver.solver.space.field_count > 1 and self._is_for_gmres
+        return self.driver.preconditioner.is_cholesky and not has_fields
+
+    def _check_claim(self, caller: Caller, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Check the user's method's answer against its tolerance, and correct it if need be."""
+        driver, (operator, matrix) = self.driver, ksp.getOperators()
+        rtol, atol, _, max_steps = ksp.getTolerances()
+        if ksp.reason in _CLAIMS_OF_ATOL:
+            rtol = max(rtol, atol / max(min(b.norm(), x.norm()), 1e-300))
+        is_transposed = bool(self._is_transposed) != (ksp.getType() in _START_TRANSPOSED)
+        is_plain = ksp.getType() == "cg" or (
+            ksp.getType() == "gmres" and ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
+        )
+
+        def task(preconditioner: Preconditioner) -> Iteration | Diagnosis:
+            with driver.operator(matrix, is_transposed, (operator, x, b)) as wrapped:
+                given = self._is_for_gmres, self._is_balanced
+                equations = Equations(wrapped, preconditioner, *given)
+                if is_plain and self._is_well_founded(ksp) and not equations.may_understate:
+                    rows = preconditioner.factors.interface_rows if self._was_reduced else None
+                    if passes_quick_check(equations, b.array_r, x.array_r, rtol, rows):
+                        return Iteration(Outcome.CONVERGED, 0)
+                answer = x.array_r.copy()
+                result = solution.refine(equations, b.array_r, answer, rtol, max_steps - ksp.its)
+            if result.steps:
+                x.array_w[:] = answer
+                ksp.setIterationNumber(ksp.its + result.steps)
+            is_over = result.has_converged or ksp.its >= max_steps
+            return result if is_over else _judge(equations, result, rtol, b)
+
+        what = "The iteration stopped, but the true residual is still large."
+        if not self._retry(caller, b, task, what):
+            is_at_limit = ksp.its >= max_steps
+            ksp.setConvergedReason(
+                _Reason.DIVERGED_MAX_IT if is_at_limit else _Reason.DIVERGED_BREAKDOWN
+            )
 
     def _retry(
-        self, caller: Caller, b: PETSc.Vec, task: Callable[[Preconditioner], Iteration | Diagnosis]
-    ) -> Iteration | None:
-        """Do a task with one strategy after another. PETSc could not take an exception here."""
-        first = self.driver.preconditioner.strategy
+        self,
+        caller: Caller,
+        b: PETSc.Vec,
+        task: Callable[[Preconditioner], Iteration | Diagnosis],
+        what: str,
+    ) -> bool:
+        """Do a task with one strategy after another, and tell whether it converged.
 
-        def checked(preconditioner: Preconditioner) -> Iteration | Diagnosis:
-            if preconditioner.strategy is not first:  # New factors may have shown null vectors.
-                self._check_load(caller.pc.getOperators()[1], b)
-            return task(preconditioner)
+        PETSc could not take an exception here, so a failure is a warning, which begins with `what`.
+        """
+        driver, first = self.driver, self.driver.preconditioner
+
+        def checked() -> Iteration | Diagnosis:
+            if driver.preconditioner is not first:  # New factors may have shown null vectors.
+                self._check_load(caller.pc.getOperators()[1], b if self._is_balanced else None)
+            return task(driver.preconditioner)
 
         try:
-            return self.driver.solve(caller, checked)
-        except NotConvergedError:
-            pass
+            return driver.solve(caller, self._role, checked).has_converged
+        except NotConvergedError as error:
+            warnings.warn(f"{what} {error}", RuntimeWarning, stacklevel=4)
         except BDDCError as error:
             warnings.warn(str(error), RuntimeWarning, stacklevel=4)
-        return None
+        return False
 
     def _check_load(self, matrix: PETSc.Mat, load: PETSc.Vec | None) -> list[bool]:
         """Tell whether a load is balanced for the matrix and for its transpose. Refuse neither."""
@@ -169,15 +228,6 @@ class Solve:
             driver.warn_of_null_space()
         return ways
 
-    def _needs_check(self, ksp: PETSc.KSP) -> bool:
-        """Tell whether the user's method claims a tolerance that its own estimate cannot prove."""
-        has_fields = self.driver.solver.space.field_count > 1 and self._is_for_gmres
-        if self._is_transposed is None or (
-            self.driver.preconditioner.is_cholesky and not has_fields
-        ):
-            return False
-        return ksp.reason != _Reason.CONVERGED_ITS and not libpetsc.has_own_convergence_test(ksp)
-
 
 def _equations(
     driver: Driver, is_for_gmres: bool, is_balanced: bool, matrix: PETSc.Mat, is_transposed: bool
@@ -186,7 +236,12 @@ def _equations(
     return Equations(operator, driver.preconditioner, is_for_gmres, is_balanced)
 
 
-def _warn_of_miss(what: str, load: PETSc.Vec) -> None:
-    cause = "The matrix may be singular, or too near to it for double precision."
-    cause = cause if np.isfinite(load.norm()) else "The right-hand side is not finite."
-    warnings.warn(f"{what} {cause}", RuntimeWarning, stacklevel=4)
+def _judge(
+    equations: Equations, result: Iteration, rtol: float, load: PETSc.Vec
+) -> Iteration | Diagnosis:
+    """Return a result, or the reason to try again. No factors can cure a bad load."""
+    if result.outcome is Outcome.NOT_FINITE and anywhere(
+        equations.operator.comm, not np.isfinite(load.array_r).all()
+    ):
+        raise NotConvergedError("The right-hand side is not finite.")
+    return solution.diagnose_solve(equations, result, rtol) or result

@@ -1,7 +1,9 @@
-"""Estimating the error of a solution, field by field, from its true residual.
+"""Estimating the error of a solution, field by field, from its true residual r = b − A x.
 
 A Krylov method's own estimate hides the rounding in the preconditioner, and its norm hides a field
-with small units. So the residual r = b − A x is computed anew, and z = M⁻¹ r is taken as the error.
+with small units. So r is computed anew, and measured in two ways. The *forward error* is taken to
+be z = M⁻¹ r, which is as good as M is. The *backward error* owes nothing to M: it is the relative
+change of the rows of A that would make x exact, and the true error is at least about as large.
 """
 
 from typing import NamedTuple
@@ -9,19 +11,23 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core import tuning
-from .._core.arrays import Floats
+from .._core.arrays import Floats, Ints
 from .._core.ranks import total
+from .._linalg.long_vectors import combine, inner
+from . import krylov
 from .equations import Equations
 
 
 class Estimate(NamedTuple):
-    """The estimated error of an iterate. The last three have an entry for each field."""
+    """The estimated forward error of an iterate. The last three have an entry for each field."""
 
     residual: Floats
     correction: Floats
     """M⁻¹ times the residual."""
     norm: float
     """The norm of the whole iterate."""
+    overall: float
+    """The relative error of all fields together."""
     absolute: Floats
     sizes: Floats
     """What each field's error is measured against, or inf for a field that is exactly zero."""
@@ -33,11 +39,6 @@ class Estimate(NamedTuple):
         return self.relative.max()
 
     @property
-    def overall(self) -> float:
-        """The relative error of all fields together."""
-        return np.hypot.reduce(self.absolute) / self.norm
-
-    @property
     def is_finite(self) -> bool:
         return bool(np.isfinite(self.absolute.sum() + self.norm))
 
@@ -47,8 +48,7 @@ class Estimator:
 
     def __init__(self, equations: Equations, b: Floats, rtol: float) -> None:
         self._equations, self._b, self._rtol = equations, b, rtol
-        self._comm, self._fields = equations.operator.comm, equations.operator.fields
-        self._count = 1 + self._comm.allreduce(int(self._fields.max(initial=0)), max)
+        self._comm, self._norms = equations.operator.comm, equations.norms
         self._random = np.random.default_rng(self._comm.rank)
 
     def estimate(self, x: Floats, takes_second_step: bool) -> Estimate:
@@ -59,33 +59,74 @@ class Estimator:
             error = z + self._precondition(r - self._multiply(z))
         absolute, norms = self._norms(error), self._norms(x)
         sizes = np.where(absolute + norms > 0, np.maximum(absolute, norms), np.inf)
-        sizes, norm = np.maximum(sizes, tuning.SMALLEST_FIELD), np.hypot.reduce(norms)
+        sizes, norm = np.maximum(sizes, tuning.SMALLEST_FIELD), self._norms.together(norms)
         relative = absolute / sizes
         for field in np.flatnonzero(relative > max(tuning.UNRESOLVED, tuning.LEEWAY * self._rtol)):
-            if norm > 0 and self._is_idle(x, field):
+            if norm > 0 and self._is_idle(x, int(field)):
                 relative[field], sizes[field] = 0.0, sizes[field] / self._rtol
-        return Estimate(r, z, norm, absolute, sizes, relative)
+        overall = self._norms.together(absolute) / max(norm, tuning.SMALLEST_FIELD)
+        return Estimate(r, z, norm, overall, absolute, sizes, relative)
+
+    def backward_error(self, estimate: Estimate, enough: float = 0.0) -> float:
+        """Find the root mean square of r_i / ‖A_i· s‖, where s has each field's typical entry.
+
+        The rows' norms come from products with random vectors, which any operator offers. Fewer
+        products overstate the result, so they stop once it is below `enough`.
+        """
+        r, counts = estimate.residual, self._norms.counts(len(estimate.residual))
+        if is_singular := self._equations.preconditioner.has_null_space:
+            # No x can answer a load's imbalance, and removing it spreads rounding over all rows.
+            r = self._multiply(estimate.correction)
+        typical = np.where(estimate.sizes < np.inf, estimate.sizes, 0.0) / np.sqrt(counts.clip(1))
+        entries, rows = self._norms.on_rows(typical), np.full(len(r), np.finfo(float).tiny)
+        for _ in range(tuning.ROW_NORM_SAMPLES):
+            np.maximum(rows, np.abs(self._multiply(self._noise() * entries)), out=rows)
+            shares = r / (self._comm.allreduce(rows.max(initial=0.0), max) if is_singular else rows)
+            error = np.sqrt(self._comm.agree([inner(shares, shares)])[0] / counts.sum())
+            if error <= enough:
+                break
+        return float(error)
 
     def rounding_floor(self, x: Floats) -> Floats:
         """Estimate what rounding the residual adds to each field's error. LU errs by as much."""
-        # Factors of ±1 could cancel exactly, as in a lone stiff bar. These have a variance of 1.
-        one, other = self._random.uniform(-1.7, 1.7, (2, len(x)))
-        return self._norms(self._precondition(1e-16 * one * self._multiply(other * x)))
+        rounding = 1e-16 * self._noise() * self._multiply(self._noise() * x)
+        return self._norms(self._precondition(rounding))
 
-    def is_better_than_zero(self, x: Floats) -> bool:
-        """Tell whether x has a far smaller preconditioned residual than the zero vector has."""
-        left, whole = (self._precondition(r) for r in (self._b - self._multiply(x), self._b))
-        return bool(self._norms(left).max() <= tuning.UNRESOLVED**2 * self._norms(whole).max())
+    def understatement(self, estimate: Estimate) -> float:
+        """Find the factor by which z falls short of the error, by solving A e = r roughly."""
+        error, z = np.zeros(len(self._b)), estimate.correction.copy()
+        stop = self._rough_stop(estimate)
+        size = stop.norm(z)
+        krylov.iterate(krylov.Method.GMRES, self._equations, error, estimate.residual, stop, z)
+        return stop.norm(error) / size if size else 1.0
+
+    def worst_understatement(self, estimate: Estimate) -> float:
+        """Estimate ‖A⁻¹ M‖, which bounds that factor for any residual, or give inf.
+
+        A mode that has all but lost its stiffness leaves no trace in r. But GMRES cannot solve for
+        a random load without finding it, and its smallest singular value then tells how soft it is.
+        """
+        stop = self._rough_stop(estimate)
+        load = self._noise() * self._multiply(self._noise() * self.units(estimate))
+        return krylov.norm_of_inverse(self._equations, self._precondition(load), stop)
 
     def units(self, estimate: Estimate) -> Floats:
         """Give each row the size of its field, so that a norm weighs all fields alike."""
-        return np.where(estimate.sizes < np.inf, estimate.sizes, estimate.sizes.min())[self._fields]
+        as_all = estimate.norm * self._norms.weights.max() / self._norms.weights
+        return self._norms.on_rows(np.where(estimate.sizes < np.inf, estimate.sizes, as_all))
 
-    def _is_idle(self, x: Floats, field: np.integer) -> bool:
+    def _rough_stop(self, estimate: Estimate) -> krylov.Stop:
+        return krylov.Stop(self._comm, tuning.PROBE_RTOL, tuning.RESTART - 1, self.units(estimate))
+
+    def _is_idle(self, x: Floats, field: int) -> bool:
         """Tell whether a field does next to nothing in any equation, as a multiplier may."""
-        own = self._multiply(x * (self._fields == field))
+        own = self._multiply(self._norms.only(x, field))
         others = self._norms(self._b) + self._norms(self._multiply(x) - own)
         return bool((self._norms(own) <= tuning.LEEWAY * self._rtol * others).all())
+
+    def _noise(self) -> Floats:
+        """Draw factors with a variance of 1. Those of ±1 could cancel exactly, as in a lone bar."""
+        return self._random.uniform(-1.7, 1.7, len(self._b))
 
     def _multiply(self, x: Floats) -> Floats:
         self._equations.multiply(x, y := np.empty(len(x)))
@@ -95,13 +136,34 @@ class Estimator:
         self._equations.precondition(r, z := np.empty(len(r)))
         return z
 
-    def _norms(self, v: Floats) -> Floats:
-        """Find the norm of each field, also where its square would overflow or underflow."""
-        norms = np.sqrt(self._sums(v * v))
-        if tuning.SAFE_TO_SQUARE[0] < norms.min() and norms.max() < tuning.SAFE_TO_SQUARE[1]:
-            return norms
-        units = np.maximum(self._sums(np.abs(v)), tuning.SMALLEST_FIELD)
-        return units * np.sqrt(self._sums((v / units[self._fields]) ** 2))
 
-    def _sums(self, v: Floats) -> Floats:
-        return total(self._comm, np.bincount(self._fields, v, self._count).astype(float))
+@np.errstate(all="ignore")
+def passes_quick_check(
+    equations: Equations, b: Floats, x: Floats, rtol: float, iterated_rows: Ints | None
+) -> bool:
+    """Confirm, by one product, a tolerance that was reached with Cholesky factors. Collective.
+
+    By the paper's theory M⁻¹ r is then no smaller than the error, if r was the true residual. So
+    the backward error, with the diagonal for the rows' norms, must be within the tolerance. After
+    an iteration on the interface alone, on `iterated_rows`, it must be rounding in all other rows.
+    """
+    norms = equations.norms
+    equations.multiply(x, r := np.empty(len(x)))
+    combine(1.0, b, -1.0, r)
+    r /= equations.operator.diagonal
+    size = norms.together(norms(x))
+    if not norms.together(norms(r)) <= max(tuning.LEEWAY * rtol, tuning.STABLE) * size < np.inf:
+        return False
+    if iterated_rows is None:
+        return True
+    r[iterated_rows] = 0.0
+    return norms.together(norms(r)) <= tuning.STABLE * size
+
+
+@np.errstate(all="ignore")
+def floor_bound(equations: Equations, b: Floats, x: Floats) -> float:
+    """Bound the error that rounding may cause, through xᵀ diag(A) x / xᵀ A x. Collective."""
+    stiff, true = total(
+        equations.operator.comm, np.array([inner(x, equations.operator.diagonal * x), inner(x, b)])
+    )
+    return float(1e-16 * stiff / abs(true)) if stiff else 0.0

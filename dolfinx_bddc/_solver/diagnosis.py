@@ -38,7 +38,7 @@ def diagnose(
     """Say what is wrong with finished factors, if anything. Collective."""
     space, system = decomposition.space, matrix.system
     inertia = ExcessInertia(factors.excess_inertia, factors.interface_size, space.dimension)
-    if tightening_for(inertia) > strategy.tightening:
+    if not strategy.is_exact and tightening_for(inertia) > strategy.tightening:
         return inertia
     with decomposition.team.phase("Check", 1):
         found = _diagnose_lowest_mode(decomposition, factors, matrix, strategy)

@@ -1,6 +1,7 @@
 """The user's linear system in one direction, with its preconditioner, on the user's own rows."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -10,6 +11,7 @@ from .._core.arrays import Floats, Ints
 from .._core.communicator import Communicator
 from .._method.schur import HarmonicSystem, InterfaceSystem
 from .krylov import Method
+from .norms import FieldNorms
 from .preconditioner import Preconditioner
 
 
@@ -19,14 +21,19 @@ class Operator(Protocol):
     comm: Communicator
     is_transposed: bool
     is_current: bool
-    """Whether the matrix is still the one that was factored."""
+    """Whether the preconditioning matrix is still the one that was factored."""
+
+    @property
+    def is_separate(self) -> bool:
+        """Whether the operator is another than the preconditioning matrix."""
+
+    @property
+    def diagonal(self) -> Floats:
+        """The diagonal of the preconditioning matrix."""
 
     @property
     def is_identity_map(self) -> bool:
         """Whether the user's rows are the method's unknowns."""
-
-    @property
-    def field_count(self) -> int: ...
 
     @property
     def fields(self) -> np.ndarray:
@@ -58,6 +65,37 @@ class Equations:
     preconditioner: Preconditioner
     is_for_gmres: bool
     is_balanced: bool
+
+    @classmethod
+    def for_own_iteration(cls, operator: Operator, preconditioner: Preconditioner) -> "Equations":
+        """Make those of a checked load, for CG where it is valid and otherwise for GMRES."""
+        is_definite = preconditioner.classification.is_definite
+        is_for_cg = (
+            is_definite and operator.is_current and not preconditioner.factors.excess_inertia
+        )
+        return cls(operator, preconditioner, not is_for_cg, is_balanced=True)
+
+    @cached_property
+    def norms(self) -> FieldNorms:
+        weights = self.preconditioner.weights
+        fields = self.operator.fields if len(weights) > 1 else None
+        return FieldNorms(self.operator.comm, fields, weights)
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether the factors are those of an earlier matrix."""
+        return not self.operator.is_current
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the preconditioner was made to be the inverse of this very operator."""
+        is_of_operator = not (self.is_stale or self.operator.is_separate)
+        return is_of_operator and self.preconditioner.strategy.is_exact
+
+    @property
+    def may_understate(self) -> bool:
+        """Whether some mode may be far softer in the operator than in the preconditioner."""
+        return self.is_stale or self.operator.is_separate or self.has_negative_modes
 
     @property
     def has_negative_modes(self) -> bool:

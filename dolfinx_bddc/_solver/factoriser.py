@@ -66,7 +66,7 @@ class Factoriser:
             may_be_definite=not is_cholesky and system.classification.is_definite,
         )
         corners = [added for added in strategy.corners if added.level == 1]
-        layout = fields.groups, factor_format, strategy.tightening, corners
+        layout = fields.groups, factor_format, strategy.tightening, strategy.is_exact, corners
         if self.factors is None or layout != self._layout:
             self.factors = checksums = None  # Their memory is free for the next.
             strategy = replace(strategy, is_partial=False)

@@ -48,7 +48,11 @@ class Iteration(NamedTuple):
     outcome: Outcome
     steps: int
     error: float = np.inf
-    """The last ‖M⁻¹ r‖."""
+    """The last estimate of the error."""
+
+    def after(self, steps: int) -> "Iteration":
+        """Count some earlier steps too."""
+        return self._replace(steps=steps + self.steps)
 
     @property
     def has_converged(self) -> bool:
@@ -113,9 +117,26 @@ def iterate(
     """
     if z is None:
         system.precondition(r, z := np.empty(len(r)))
-    error, target, steps = stop.norm(z), stop.rtol * stop.norm(x + z), 0
+    error, target = stop.norm(z), stop.rtol * stop.norm(x + z)
     solver = _Cg(system, stop, x, r, z) if method is Method.CG else _Gmres(system, stop, x, z)
-    errors = solver.errors()
+    return _run(solver, error, target, stop)
+
+
+@np.errstate(all="ignore")
+def norm_of_inverse(system: Preconditioned, z: Floats, stop: Stop) -> float:
+    """Estimate ‖(M⁻¹ A)⁻¹‖ from below, by GMRES for M⁻¹ A x = z. Collective.
+
+    It is that of GMRES's own small matrix, or inf if GMRES does not converge. `z` is overwritten.
+    """
+    error = stop.norm(z)
+    gmres = _Gmres(system, stop, np.zeros(len(z)), z)
+    if not (iteration := _run(gmres, error, stop.rtol * error, stop)).has_converged:
+        return np.inf
+    return 1 / scipy.linalg.svdvals(gmres.triangle())[-1] if iteration.steps else 1.0
+
+
+def _run(solver: "_Cg | _Gmres", error: float, target: float, stop: Stop) -> Iteration:
+    errors, steps = solver.errors(), 0
     while (outcome := _outcome(error, target, steps, stop)) is None:
         if (latest := next(errors, None)) is None:
             outcome = solver.breakdown
@@ -195,6 +216,12 @@ class _Gmres:
         if self._rotations:
             self._update()
 
+    def triangle(self) -> Floats:
+        """Give R, for the steps since the last restart."""
+        lower = np.zeros((count := len(self._columns), count))
+        lower[np.tril_indices(count)] = np.concatenate(self._columns)
+        return lower.T
+
     def _restart(self, z: Floats) -> None:
         self._first_norm = float(np.sqrt(self._stop.inner(z, z)))
         z /= self._first_norm
@@ -232,10 +259,8 @@ class _Gmres:
 
     def _update(self) -> Floats:
         """Add the correction to the iterate, and return it in the units of the norm."""
-        count, units = len(self._columns), self._stop.units
-        lower = np.zeros((count, count))
-        lower[np.tril_indices(count)] = np.concatenate(self._columns)
-        shares = scipy.linalg.solve_triangular(lower.T, self._g[:-1], check_finite=False)
+        units = self._stop.units
+        shares = scipy.linalg.solve_triangular(self.triangle(), self._g[:-1], check_finite=False)
         correction = np.zeros(len(self._x))
         for share, v in zip(shares.tolist(), self._basis, strict=False):
             combine(share, v, 1.0, correction)

@@ -1,6 +1,6 @@
 """The result of a set-up: factors, with the border and the projections that surround them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from .._method.border import Bordering
 from .._method.factors import Factors
 from .._method.formats import SolveMode
 from .._method.null_space import project_out
-from .strategy import Strategy
+from .strategy import Strategy, can_afford_exact
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,10 @@ class Preconditioner:
         of_body: The type of the matrix that was factored, which has no border and no edited rows.
         classification: The type of the user's whole matrix.
         attached: The null space that the user has attached.
+        field_weights: The energy weight of each field of the matrix that was factored.
+        is_symmetrised: Whether an asymmetry was too slight to change the type.
         bordering: The preconditioner with the global unknowns, if there are any.
+        proven: The values of `is_transposed` for which exact factors have passed their check.
     """
 
     factors: Factors
@@ -32,12 +35,29 @@ class Preconditioner:
     of_body: Classification
     classification: Classification
     attached: AttachedNullSpace
+    field_weights: Floats
+    is_symmetrised: bool
     bordering: Bordering | None = None
+    proven: set[bool] = field(default_factory=set)
+
+    @property
+    def weights(self) -> Floats:
+        """The energy weight of each field, and then of each global unknown."""
+        return np.append(self.field_weights, self.bordering.weights if self.bordering else [])
 
     @property
     def is_cholesky(self) -> bool:
         """Whether it is made of Cholesky factors alone, for which the paper's theory holds."""
         return not self.factors.factor_format.signs and self.bordering is None
+
+    @property
+    def has_null_space(self) -> bool:
+        return bool(self.strategy.null_space or len(self.attached.vectors))
+
+    def may_turn_exact(self, is_needed: bool) -> bool:
+        """Tell whether the factors are not yet exact, and exact ones are worth their cost."""
+        size = self.factors.interface_size, self.factors.finest.elements.dimension
+        return not self.strategy.is_exact and can_afford_exact(*size, is_needed)
 
     def mode(self, is_transposed: bool, is_for_gmres: bool) -> SolveMode:
         """Choose how to apply the factors.

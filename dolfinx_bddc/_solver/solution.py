@@ -6,38 +6,37 @@ import numpy as np
 
 from .._core import tuning
 from .._core.arrays import Floats
+from .._core.diagnoses import Diagnosis, MissedTolerance, RoundingFloor
 from .._core.phases import event
-from .accuracy import Estimate, Estimator
-from .equations import Equations, Operator
+from .accuracy import Estimate, Estimator, floor_bound, passes_quick_check
+from .equations import Equations
 from .krylov import Iteration, Method, Outcome, Stop, iterate
-from .preconditioner import Preconditioner
 
 
 def solve(
-    operator: Operator,
-    preconditioner: Preconditioner,
+    equations: Equations,
     b: Floats,
     x: Floats,
     rtol: float,
     may_reduce: bool,
     is_interrupted: Callable[[], bool],
 ) -> Iteration:
-    """Stand in for a direct solver: iterate from zero, and then check the answer. Collective."""
-    is_definite = preconditioner.classification.is_definite
-    is_for_cg = is_definite and operator.is_current and not preconditioner.factors.excess_inertia
-    method, max_steps = (
-        (Method.CG, tuning.MOST_STEPS) if is_for_cg else (Method.GMRES, tuning.RESTART)
-    )
-    equations = Equations(operator, preconditioner, not is_for_cg, is_balanced=True)
-    stop = Stop(operator.comm, rtol, max_steps, None, is_interrupted)
+    """Stand in for a direct solver: solve from zero, and then check the answer. Collective."""
+    if equations.is_exact:
+        return _apply_exact_factors(equations, b, x, rtol)
+    method = Method.GMRES if equations.is_for_gmres else Method.CG
+    max_steps = tuning.RESTART if equations.is_for_gmres else tuning.MOST_STEPS
+    stop = Stop(equations.operator.comm, rtol, max_steps, None, is_interrupted)
+    is_reduced = may_reduce and equations.can_reduce(method)
     with event("Apply"):
-        first = _iterate_from_zero(equations, method, b, x, stop, may_reduce)
+        first = _iterate_from_zero(equations, method, b, x, stop, is_reduced)
     if first.outcome is Outcome.INTERRUPTED:
         return first
-    if is_for_cg and first.has_converged and _is_trusted(equations, x, first.error, stop):
-        return first
-    rest = refine(equations, b, x, rtol, tuning.MOST_STEPS)
-    return rest._replace(steps=first.steps + rest.steps)
+    if method is Method.CG and first.has_converged and _is_trusted(equations, b, x, first, stop):
+        rows = equations.preconditioner.factors.interface_rows if is_reduced else None
+        if passes_quick_check(equations, b, x, rtol, rows):
+            return first
+    return refine(equations, b, x, rtol, tuning.MOST_STEPS).after(first.steps)
 
 
 @np.errstate(all="ignore")
@@ -45,98 +44,143 @@ def refine(equations: Equations, b: Floats, x: Floats, rtol: float, max_steps: i
     """Check an answer in each field, and correct it in place while that is needed. Collective.
 
     Each round estimates the error from the true residual, and `_verdict` says whether to stop. If
-    not, GMRES solves for the error, with each field divided by its size.
+    not, GMRES solves for the error, with each field divided by its size. The result's `error` is
+    the last estimate, relative to the worst field.
     """
-    if equations.has_negative_modes:
-        rtol /= tuning.NEGATIVE_MODE_SAFETY
-    # Static pivoting turns a small error in a displacement into a large one in the pressure of
-    # M⁻¹ r, which GMRES cancels with a wrong pressure. Only a second step shows that.
-    has_static_pivots = equations.may_have_static_pivots
-    estimator, last, steps = Estimator(equations, b, rtol), None, 0
-    was_thorough = has_been_thorough = False
+    estimator, steps, stalls = Estimator(equations, b, rtol), 0, 0
     with event("Refine"):
+        # Static pivoting turns a small error in a displacement into a large one in the pressure of
+        # M⁻¹ r, which GMRES cancels with a wrong pressure. Only a second step shows that.
+        estimate = estimator.estimate(x, equations.may_have_static_pivots)
+        understatement = 1.0
+        if equations.may_understate and estimate.is_finite and estimate.norm > 0:
+            if not equations.is_stale:
+                understatement = estimator.understatement(estimate)
+            elif (understatement := estimator.worst_understatement(estimate)) > tuning.TOO_STALE:
+                return Iteration(Outcome.STALLED, 0)
+        aim = rtol / max(1.0, understatement)
         while True:
-            # A second step also shows what a loose correction left, but it magnifies rounding.
-            is_loose = steps > 0 and not has_been_thorough
-            estimate = estimator.estimate(x, has_static_pivots or is_loose)
-            is_stalled = steps >= max_steps or not _has_gained(last, estimate)
-            is_thorough = is_stalled and not was_thorough and steps < max_steps
-            is_thorough = is_thorough and estimate.worst <= tuning.UNRESOLVED
-            if outcome := _verdict(estimator, x, estimate, rtol, is_stalled, not is_thorough):
-                break
-            aim = rtol / estimate.worst * (tuning.THOROUGH if is_thorough else 1.0)
-            steps += _correct(equations, x, estimator, estimate, aim, max_steps - steps)
-            last, was_thorough = estimate, is_thorough
-            has_been_thorough |= is_thorough
-        # The factors of an earlier matrix miss that this one is singular, and x may then be huge.
-        if not (equations.operator.is_current or estimator.is_better_than_zero(x)):
-            outcome = Outcome.STALLED
-    return Iteration(outcome, steps)
+            is_last = steps >= max_steps or stalls > 1
+            if outcome := _verdict(estimator, x, estimate, rtol, aim, is_last):
+                return Iteration(outcome, steps, estimate.worst)
+            gain = _gain_to_ask(estimate, aim, is_thorough=stalls > 0)
+            steps += _correct(equations, x, estimator, estimate, gain, max_steps - steps)
+            # GMRES can make z small and leave the error, which again only a second step shows.
+            last, estimate = estimate, estimator.estimate(x, takes_second_step=True)
+            stalls = 0 if _has_gained(last, estimate) else stalls + 1
+
+
+def diagnose_solve(equations: Equations, result: Iteration, rtol: float) -> Diagnosis | None:
+    """Say why other factors should try again, if a solve's result calls for that."""
+    preconditioner = equations.preconditioner
+    if result.outcome is Outcome.INTERRUPTED:
+        return None
+    if result.has_converged:
+        is_high = result.outcome is Outcome.AT_ROUNDING_FLOOR
+        is_high &= result.error > max(tuning.HIGH_FLOOR, rtol / tuning.THOROUGH)
+        if is_high and not equations.operator.is_separate and preconditioner.may_turn_exact(False):
+            return RoundingFloor(f"rounding leaves an error of about {result.error:.0e}")
+        return None
+    if equations.operator.is_separate:
+        return MissedTolerance(equations.is_stale)
+    is_affordable = preconditioner.may_turn_exact(True)
+    return MissedTolerance(equations.is_stale, preconditioner.is_symmetrised, is_affordable)
 
 
 def _verdict(
-    estimator: Estimator,
-    x: Floats,
-    estimate: Estimate,
-    rtol: float,
-    is_stalled: bool,
-    is_last: bool,
+    estimator: Estimator, x: Floats, estimate: Estimate, rtol: float, aim: float, is_last: bool
 ) -> Outcome | None:
     """Decide whether a solve counts as converged. None asks for another correction.
 
-    `is_stalled` says that the last correction gained little, and `is_last` that none may follow
-    one that did.
+    The forward error must be within `aim` or at the floor that rounding sets, and the backward
+    error within `rtol`. `is_last` says that no correction may follow, since they have ceased to
+    gain.
     """
     if not estimate.is_finite:
         return Outcome.NOT_FINITE
-    is_large = estimate.relative > tuning.LEEWAY * rtol
-    if not is_large.any():
-        return Outcome.CONVERGED
-    if estimate.overall < tuning.UNRESOLVED:
-        leeway = tuning.LEEWAY * (tuning.STALLED_LEEWAY if is_stalled else 1)
-        if (estimate.absolute < leeway * estimator.rounding_floor(x))[is_large].all():
-            return Outcome.AT_ROUNDING_FLOOR
-    if not (is_stalled and is_last):
-        return None
-    # A field that stays all error, while the whole is right, is zero.
-    is_zero = estimate.overall <= rtol and (estimate.relative[is_large] > tuning.UNRESOLVED).all()
-    is_near = estimate.worst < tuning.STALLED_LEEWAY * rtol
-    return Outcome.AT_ROUNDING_FLOOR if is_zero or is_near else Outcome.STALLED
+    is_large = estimate.relative > tuning.LEEWAY * aim
+    outcome, allowed = Outcome.CONVERGED, max(tuning.LEEWAY * rtol, tuning.STABLE)
+    if is_large.any():
+        if not estimate.overall < tuning.UNRESOLVED:
+            return Outcome.STALLED if is_last else None
+        outcome = Outcome.AT_ROUNDING_FLOOR
+        if not (estimate.absolute < tuning.LEEWAY * estimator.rounding_floor(x))[is_large].all():
+            if not is_last:
+                return None
+            allowed = tuning.STABLE  # No answer of LU's fits the equations better.
+    if estimator.backward_error(estimate, allowed) <= allowed:
+        return outcome
+    return Outcome.STALLED if is_last else None
 
 
+@np.errstate(all="ignore")
+def _apply_exact_factors(equations: Equations, b: Floats, x: Floats, rtol: float) -> Iteration:
+    """Solve by one application, as LU does, if its answer fits the equations to rounding."""
+    preconditioner, operator = equations.preconditioner, equations.operator
+    with event("Apply"):
+        equations.precondition(b, x)
+    if operator.is_transposed in preconditioner.proven:
+        is_finite = np.isfinite(equations.norms(x)).all()
+        return Iteration(Outcome.CONVERGED if is_finite else Outcome.NOT_FINITE, 1)
+    estimator = Estimator(equations, b, rtol)
+    estimate = estimator.estimate(x, takes_second_step=False)
+    is_resolved = estimate.overall < tuning.UNRESOLVED
+    if not (is_resolved and estimator.backward_error(estimate, tuning.STABLE) <= tuning.STABLE):
+        return refine(equations, b, x, rtol, tuning.MOST_STEPS).after(1)
+    # Cholesky is stable for every load. Static pivots, springs and edited rows may not be.
+    is_plain = preconditioner.factors.has_exact_interiors and operator.is_identity_map
+    if preconditioner.is_cholesky and is_plain and estimate.norm > 0:
+        preconditioner.proven.add(operator.is_transposed)
+    return Iteration(Outcome.CONVERGED, 1)
+
+
+@np.errstate(all="ignore")
 def _iterate_from_zero(
-    equations: Equations, method: Method, b: Floats, x: Floats, stop: Stop, may_reduce: bool
+    equations: Equations, method: Method, b: Floats, x: Floats, stop: Stop, is_reduced: bool
 ) -> Iteration:
-    if not (may_reduce and equations.can_reduce(method)):
-        x.fill(0.0)
-        return iterate(method, equations, x, b.copy(), stop)
-    reduced = equations.reduced(method, b)
-    reduced.start(x, is_guess=False)
-    reduced.multiply_iterate(x, r := np.empty(len(x)))
-    with np.errstate(all="ignore"):
+    system = equations.reduced(method, b) if is_reduced else None
+    if system:
+        system.start(x, is_guess=False)
+        system.multiply_iterate(x, r := np.empty(len(x)))
         np.subtract(b, r, out=r)
-    stop = stop._replace(rtol=equations.reduced_rtol(method, stop.rtol))
-    iteration = iterate(method, reduced, x, r, stop)
-    reduced.finish(x)
+        stop = stop._replace(rtol=equations.reduced_rtol(method, stop.rtol))
+    else:
+        x.fill(0.0)
+        r = b.copy()
+    (system or equations).precondition(r, z := np.empty(len(x)))
+    if len(equations.norms.weights) > 1:
+        stop = stop._replace(units=equations.norms.units(x + z))
+    iteration = iterate(method, system or equations, x, r, stop, z)
+    if system:
+        system.finish(x)
     return iteration
 
 
-def _is_trusted(equations: Equations, x: Floats, error: float, stop: Stop) -> bool:
-    """Tell whether CG's own estimate needs no check.
+def _is_trusted(equations: Equations, b: Floats, x: Floats, cg: Iteration, stop: Stop) -> bool:
+    """Tell whether CG's own estimate needs only the quick check.
 
-    Its residual is true to rounding, and with Cholesky factors M⁻¹ r is about the error.
+    With Cholesky factors M⁻¹ r is about the error, unless rounding adds far more.
     """
-    if not equations.preconditioner.is_cholesky or equations.operator.field_count > 1:
+    if not equations.preconditioner.is_cholesky or len(equations.norms.weights) > 1:
         return False
     (low, high), norm = tuning.SAFE_TO_SQUARE, stop.norm(x)
-    return low < norm < high and error <= tuning.LEEWAY * stop.rtol * norm
+    if not (low < norm < high and cg.error <= tuning.LEEWAY * stop.rtol * norm):
+        return False
+    return floor_bound(equations, b, x) < tuning.HIGH_FLOOR
 
 
-def _has_gained(last: Estimate | None, estimate: Estimate) -> bool:
+def _has_gained(last: Estimate, estimate: Estimate) -> bool:
     """Tell whether a correction paid. An iterate that is mostly error shrinks along with it."""
-    if last is None:
-        return True
     return estimate.worst < last.worst / tuning.GAIN or estimate.norm < last.norm / tuning.GAIN
+
+
+def _gain_to_ask(estimate: Estimate, aim: float, is_thorough: bool) -> float:
+    """Choose the relative tolerance of a correction."""
+    if estimate.worst <= tuning.LEEWAY * aim:  # Then it is the backward error that is too large.
+        return tuning.THOROUGH
+    is_resolved = estimate.worst <= tuning.UNRESOLVED
+    most = tuning.CORRECTION_RTOL if is_resolved else tuning.UNRESOLVED_RTOL
+    return max(most, aim / estimate.worst * (tuning.THOROUGH if is_thorough else 1.0))
 
 
 def _correct(
@@ -144,12 +188,10 @@ def _correct(
     x: Floats,
     estimator: Estimator,
     estimate: Estimate,
-    aim: float,
+    rtol: float,
     max_steps: int,
 ) -> int:
-    """Solve for the error of x to the relative tolerance `aim`, and count the iterations."""
-    is_resolved = estimate.worst <= tuning.UNRESOLVED
-    rtol = max(aim, tuning.CORRECTION_RTOL if is_resolved else tuning.UNRESOLVED_RTOL)
+    """Solve for the error of x, add it to x, and count the iterations."""
     max_steps = min(max_steps, tuning.MOST_CORRECTION_STEPS)
     stop = Stop(equations.operator.comm, rtol, max_steps, estimator.units(estimate))
     change = np.zeros(len(x))

@@ -1,11 +1,12 @@
 """BDDC for one matrix after another, and one load after another, on one function space."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from enum import Enum, auto
 
+import numpy as np
+
 from .._core import tuning
-from .._core.diagnoses import Diagnosis, StaleConstraints
+from .._core.diagnoses import Diagnosis, SingleInDoubt, StaleConstraints
 from .._core.ranks import anywhere
 from .._core.systems import Classification, MatrixType, Role
 from .._method.border import Bordering
@@ -15,9 +16,9 @@ from .._method.problem import System
 from .compatibility import NullSpace
 from .diagnosis import classify
 from .factoriser import Factoriser, Plan
-from .krylov import Iteration
+from .norms import energy_weights
 from .preconditioner import Preconditioner
-from .strategy import Strategy, carry_over, escalate, first_strategy, fit_to, retry
+from .strategy import Precision, Strategy, carry_over, escalate, first_strategy, fit_to, retry
 
 
 class NoWork(Enum):
@@ -92,21 +93,16 @@ class Solver:
         _check_role(self.preconditioner.classification, role)
         return True
 
-    def solve(
-        self, task: Callable[[Preconditioner], Iteration | Diagnosis], system: Callable[[], System]
-    ) -> Iteration:
-        """Do a solve. After a miss, factor the `system` with the next strategy and do it again."""
-        assert self.preconditioner is not None
-        in_force = self.preconditioner.strategy
+    def demand(self, strategy: Strategy, diagnosis: Diagnosis) -> None:
+        """Have the next set-up start from the strategy that a solve's diagnosis calls for."""
+        self._strategy = strategy
+        self._announce(strategy, diagnosis)
 
-        def attempt(strategy: Strategy) -> Iteration | Diagnosis:
-            made = (
-                self.preconditioner if strategy is in_force else self._factorise(system(), strategy)
-            )
-            assert made is not None
-            return made if isinstance(made, Diagnosis) else task(made)
-
-        return retry(attempt, in_force, self._announce)
+    def note_failure(self) -> None:
+        """Have the next set-up use double precision, after the user's Krylov method has failed."""
+        if self._strategy.precision is Precision.SINGLE:
+            diagnosis = SingleInDoubt("the Krylov method failed")
+            self.demand(escalate(self._strategy, diagnosis), diagnosis)
 
     def note_iterations(self, count: int) -> None:
         """Have the next set-up choose constraints anew, once stale ones cost iterations."""
@@ -116,8 +112,8 @@ class Solver:
         if not self.preconditioner.factors.changes.has_drifted:
             self._fresh_iterations = max(count, self._fresh_iterations - 1)
         elif count > tuning.STALE_FACTOR * self._fresh_iterations + tuning.STALE_MARGIN:
-            self._strategy = escalate(self._strategy, diagnosis := StaleConstraints())
-            self._announce(self._strategy, diagnosis)
+            diagnosis = StaleConstraints()
+            self.demand(escalate(self._strategy, diagnosis), diagnosis)
 
     def _start_over(self) -> None:
         """Forget all that holds only for one set of Dirichlet dofs."""
@@ -182,8 +178,11 @@ class Solver:
             strategy = replace(strategy, null_vectors=(), null_space=found)
         looked_like = system.classification.matrix_type
         self._strategy = carry_over(strategy, looked_like, factors.excess_inertia)
-        groups = matrix.fields.groups
-        return Preconditioner(factors, strategy, groups, of_body, of_body, system.null_space)
+        fields, weights = matrix.fields, np.ones(1)
+        if self.space.field_count > 1 or system.border:
+            weights = energy_weights(self.space, fields.magnitudes, system.is_free)
+        known = of_body, of_body, system.null_space, weights, system.is_symmetrised
+        return Preconditioner(factors, strategy, fields.groups, *known)
 
     def _surround(self, inner: Preconditioner, system: System) -> Preconditioner:
         """Add the border, and the type that it and any edited rows give the whole matrix."""

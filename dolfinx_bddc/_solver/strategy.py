@@ -21,6 +21,7 @@ from .._core.diagnoses import (
     MissedTolerance,
     NegativeEnergy,
     NullVectors,
+    RoundingFloor,
     SingleInDoubt,
     SingularLocalProblem,
     StaleConstraints,
@@ -68,6 +69,13 @@ class Strategy:
     """The null space of the last matrix, which gets fixing nodes if this one has it too."""
     calm_set_ups: int = 0
     """The set-ups in a row that have had no use for the tightening."""
+    exact_set_ups: int = 0
+    """The set-ups, from this one on, whose factors are to be exact whatever the tightening."""
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the factors are those of a direct solver: τ = 1, in double precision."""
+        return self.exact_set_ups > 0
 
     def afresh(self) -> "Strategy":
         """Keep no factor, constraint or added corner."""
@@ -82,10 +90,11 @@ class Strategy:
 
     def __str__(self) -> str:
         vectors = self.vectors_to_fix()
+        threshold = ("", "a lower threshold", "a threshold of 1")[self.tightening]
         parts = [
             ("Cholesky", "signed Cholesky", "LU")[self.matrix_type],
             f"{self.precision.value} precision",
-            ("", "a lower threshold", "a threshold of 1")[self.tightening],
+            "exact factors" if self.is_exact else threshold,
             "only what has changed" * self.is_partial,
             "a shifted diagonal" * (self.shift > 0),
             "added corners" * bool(self.corners),
@@ -101,6 +110,7 @@ def escalate(strategy: Strategy, diagnosis: Diagnosis) -> Strategy:
     """
     afresh = strategy.afresh()
     is_cholesky = strategy.matrix_type is MatrixType.DEFINITE
+    is_symmetric = strategy.matrix_type is not MatrixType.NONSYMMETRIC
     is_single = strategy.precision is Precision.SINGLE
     match diagnosis:
         # Constraints that were kept from the last matrix may be to blame.
@@ -123,9 +133,15 @@ def escalate(strategy: Strategy, diagnosis: Diagnosis) -> Strategy:
         case Breakdown() | NegativeEnergy() if is_cholesky:
             return replace(afresh, matrix_type=MatrixType.INDEFINITE, shift=0.0)
 
-        # Rounded factors are the first suspect.
-        case SingleInDoubt() | MissedTolerance(is_curable=True) if is_single:
+        # After a miss, the factors give up one way after another of differing from the matrix.
+        case MissedTolerance(is_stale=True):
+            return afresh
+        case SingleInDoubt() | MissedTolerance() if is_single:
             return replace(afresh, precision=Precision.DOUBLE)
+        case MissedTolerance(is_symmetrised=True) if is_symmetric:
+            return replace(afresh, matrix_type=MatrixType.NONSYMMETRIC, shift=0.0)
+        case MissedTolerance(is_exact_affordable=True) | RoundingFloor() if not strategy.is_exact:
+            return replace(afresh, precision=Precision.DOUBLE, exact_set_ups=tuning.PATIENCE)
 
         # Each mode of negative energy costs iterations, unless more constraints capture it.
         case ExcessInertia() if tightening_for(diagnosis) > strategy.tightening:
@@ -173,6 +189,7 @@ def carry_over(strategy: Strategy, looked_like: MatrixType, excess_inertia: int)
         corners=tuple(added for added in strategy.corners if added.level == 1),
         null_space=strategy.null_space,
         calm_set_ups=0 if is_calm else calm_set_ups,
+        exact_set_ups=max(0, strategy.exact_set_ups - 1),
     )
 
 
@@ -187,10 +204,15 @@ def tightening_for(inertia: ExcessInertia) -> Tightening:
     """Choose how far to lower τ. Each mode of negative energy may leave an eigenvalue near 0."""
     if inertia.count <= tuning.FEW_NEGATIVE_MODES:
         return Tightening.NONE
-    is_cheap = inertia.interface_size < tuning.CHEAP_DIRECT_SIZE[inertia.dimension]
-    is_affordable = inertia.interface_size < tuning.AFFORDABLE_INTERFACE
     is_needed = inertia.count > tuning.MANY_NEGATIVE_MODES
-    return Tightening.EXACT if is_cheap or (is_needed and is_affordable) else Tightening.PARTLY
+    is_worth_it = can_afford_exact(inertia.interface_size, inertia.dimension, is_needed)
+    return Tightening.EXACT if is_worth_it else Tightening.PARTLY
+
+
+def can_afford_exact(interface_size: int, dimension: int, is_needed: bool) -> bool:
+    """Tell whether τ = 1 is cheap on an interface, or bearable where nothing else will do."""
+    is_cheap = interface_size < tuning.CHEAP_DIRECT_SIZE[dimension]
+    return is_cheap or (is_needed and interface_size < tuning.AFFORDABLE_INTERFACE)
 
 
 def _is_shifted(strategy: Strategy) -> bool:
@@ -208,8 +230,15 @@ def _may_fix_more(strategy: Strategy) -> bool:
 def _error(strategy: Strategy, diagnosis: Diagnosis) -> BDDCError:
     """Word the diagnosis that no strategy answers."""
     match diagnosis:
+        case MissedTolerance() if strategy.is_exact:
+            return NotConvergedError(
+                "The matrix is singular, or too near to it for double precision."
+            )
         case MissedTolerance():
-            return NotConvergedError()
+            return NotConvergedError(
+                "The matrix may be nearly singular, or need more constraints: try a lower "
+                "pc_bddc_adaptive_threshold."
+            )
         case NullVectors(message=message):
             return NumericalError(message)
         case _ if strategy.null_vectors and strategy.null_vectors[0].is_certain:

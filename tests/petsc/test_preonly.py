@@ -224,7 +224,7 @@ def test_a_solve_that_cannot_get_there_fails():
     problem.solve()
     problem.solver.getPC().setReusePreconditioner(True)
     case.young.interpolate(lambda x: 1.0 * (abs(x[1] - 0.5) > 0.1))
-    with pytest.warns(RuntimeWarning, match="did not reach pc_bddc_solve_rtol"):
+    with pytest.warns(RuntimeWarning, match="cells of zero stiffness"):
         problem.solve()
     assert problem.solver.getConvergedReason() < 0
     assert not np.isfinite(problem.x.norm())

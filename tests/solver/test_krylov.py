@@ -5,8 +5,10 @@ import pytest
 from support import COMM
 
 from dolfinx_bddc._core import tuning
+from dolfinx_bddc._core.communicator import private_comm
 from dolfinx_bddc._solver.krylov import Functions, Method, Outcome, Stop, iterate
 
+RANKS = private_comm(COMM)
 SIZE = 60
 
 
@@ -32,7 +34,7 @@ def test_it_stops_at_the_first_iterate_that_meets_the_rule(
     method, skew, restart, units, monkeypatch
 ):
     monkeypatch.setattr(tuning, "RESTART", restart)
-    a, stop = with_spectrum(np.linspace(1, 20, SIZE), skew), Stop(COMM, 1e-9, 500, units)
+    a, stop = with_spectrum(np.linspace(1, 20, SIZE), skew), Stop(RANKS, 1e-9, 500, units)
 
     def remaining(x, b):
         return stop.norm((b - a @ x) / a.diagonal()) / stop.norm(b / a.diagonal())
@@ -49,7 +51,7 @@ def test_it_stops_at_the_first_iterate_that_meets_the_rule(
 
 @pytest.mark.parametrize("method", Method)
 def test_the_outcomes_that_take_no_step(method):
-    a, stop = with_spectrum(np.linspace(1, 20, SIZE)), Stop(COMM, 1e-9, 500)
+    a, stop = with_spectrum(np.linspace(1, 20, SIZE)), Stop(RANKS, 1e-9, 500)
     assert run(method, a, stop, np.zeros(SIZE))[0][:2] == (Outcome.CONVERGED, 0)
     assert run(method, a, stop, np.full(SIZE, np.nan))[0][:2] == (Outcome.NOT_FINITE, 0)
     interrupted = stop._replace(is_interrupted=lambda: True)
@@ -57,6 +59,6 @@ def test_the_outcomes_that_take_no_step(method):
 
 
 def test_cg_meets_one_mode_of_negative_energy_and_gmres_gets_past_it():
-    a, stop = with_spectrum(np.append(np.linspace(1, 20, SIZE - 1), -0.1)), Stop(COMM, 1e-9, 500)
+    a, stop = with_spectrum(np.append(np.linspace(1, 20, SIZE - 1), -0.1)), Stop(RANKS, 1e-9, 500)
     assert run(Method.CG, a, stop)[0].outcome is Outcome.NEGATIVE_ENERGY
     assert run(Method.GMRES, a, stop)[0].outcome is Outcome.CONVERGED

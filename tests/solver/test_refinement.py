@@ -8,7 +8,9 @@ from direct import error_of
 from support import COMM, hand_built, square
 
 from dolfinx_bddc._api import driver_of
+from dolfinx_bddc._core.communicator import private_comm
 from dolfinx_bddc._solver.equations import Equations
+from dolfinx_bddc._solver.norms import FieldNorms
 from dolfinx_bddc._solver.solution import refine
 
 
@@ -27,11 +29,14 @@ def test_from_zero_and_from_noise_that_dwarfs_the_answer(size):
 
 def error_after_refining(inverse, error, has_static_pivots):
     """Each rank has two fields of one unknown, the identity, and `inverse` to precondition it."""
+    comm = private_comm(COMM)
     equations = SimpleNamespace(
-        operator=SimpleNamespace(comm=COMM, fields=np.arange(2), is_current=True),
+        operator=SimpleNamespace(comm=comm),
+        norms=FieldNorms(comm, np.arange(2), np.ones(2)),
         multiply=lambda p, y: np.copyto(y, p),
         precondition=lambda r, z: np.copyto(z, inverse @ r),
-        has_negative_modes=False,
+        preconditioner=SimpleNamespace(has_null_space=False),
+        may_understate=False,
         may_have_static_pivots=has_static_pivots,
     )
     x = np.add(1.0, error)

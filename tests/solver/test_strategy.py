@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import re
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from dolfinx_bddc._core.diagnoses import (
     MissedTolerance,
     NegativeEnergy,
     NullVectors,
+    RoundingFloor,
     SingleInDoubt,
     SingularLocalProblem,
     StaleConstraints,
@@ -42,6 +44,8 @@ PIVOT, BUCKLED = Breakdown("the coarse problem"), Breakdown("the coarse problem"
 ON_1, ON_2, ON_3 = (SingularLocalProblem(level, np.arange(2)) for level in (1, 2, 3))
 RIGID = NullVectors("3 free motions", np.eye(3), is_certain=True)
 PRESSURE = NullVectors("1 free motion", np.ones((1, 3)))
+GENERAL, DIRECT = {"matrix_type": NONSYMMETRIC}, {"exact_set_ups": tuning.PATIENCE}
+MISS = MissedTolerance(is_symmetrised=True, is_exact_affordable=True)
 
 STEPS = {
     "rounding may have broken Cholesky": ({}, PIVOT, SHIFTED),
@@ -57,6 +61,10 @@ STEPS = {
     "corners do not help": ({"corners": (ON_1,) * tuning.MOST_CORNER_REPAIRS}, ON_1, SHIFTED),
     "single precision in doubt": (SINGLE | PARTIAL, SingleInDoubt("of its range"), {}),
     "a miss in single precision": (SINGLE | SIGNED, MissedTolerance(), SIGNED),
+    "a miss with old factors": (SINGLE | PARTIAL, MissedTolerance(is_stale=True), SINGLE),
+    "a miss with a slight asymmetry": ({}, MISS, {"matrix_type": NONSYMMETRIC}),
+    "a miss with nothing else to blame": (GENERAL, MISS, GENERAL | DIRECT),
+    "a floor far above the tolerance": (SINGLE, RoundingFloor("1e-4"), DIRECT),
     "some negative modes in 2D": (SIGNED, ExcessInertia(5, 200_000, 2), SIGNED | EXACT),
     "some in 3D": (SIGNED, ExcessInertia(5, 50_000, 3), SIGNED | PARTLY),
     "many in 3D": (SIGNED | PARTLY, ExcessInertia(41, 50_000, 3), SIGNED | EXACT),
@@ -66,6 +74,7 @@ STEPS = {
     "others than the last matrix had": (INHERITED | PARTIAL, RIGID, {}),
 }
 ENDS = {
+    "a miss with exact factors": (GENERAL | DIRECT, MISS, "too near to it for double precision"),
     "a breakdown with signs": (SIGNED, PIVOT, "working precision in the coarse problem"),
     "no gap after the lowest modes": ({}, IllConditioned("near x"), "working precision near x"),
     "null vectors that cannot be fixed": ({}, NullVectors("over 64", None), "over 64"),
@@ -88,7 +97,7 @@ def test_the_error_when_no_strategy_is_left(before, diagnosis, message):
 
 def test_a_miss_that_no_factors_cure():
     with pytest.raises(NotConvergedError):
-        escalate(Strategy(**SINGLE), MissedTolerance(is_curable=False))
+        escalate(Strategy(), MissedTolerance())
 
 
 def test_the_tables_have_every_diagnosis():
@@ -97,7 +106,8 @@ def test_the_tables_have_every_diagnosis():
 
 
 def test_no_two_diagnoses_in_turn_keep_the_loop_going():
-    every = {row[1] for row in STEPS.values() if not isinstance(row[1], StaleConstraints)}
+    """What was stale is fresh after one step, so those diagnoses cannot come twice."""
+    every = {row[1] for name, row in STEPS.items() if not re.search("stale|old factors", name)}
     for pair in itertools.product(every, every):
         failures = itertools.islice(itertools.cycle(pair), 500)
         with pytest.raises(BDDCError):
@@ -125,6 +135,7 @@ def test_the_loop_returns_the_first_result_and_tells_each_step():
     ("last", "looked_like", "negative_modes", "looks_like", "expected"),
     [
         (SINGLE | SHIFTED, DEFINITE, 0, DEFINITE, SINGLE),
+        ({"exact_set_ups": 3}, DEFINITE, 0, DEFINITE, {"exact_set_ups": 2}),
         ({"corners": (ON_1, ON_2)}, DEFINITE, 0, DEFINITE, {"corners": (ON_1,)}),
         (INHERITED, DEFINITE, 0, NONSYMMETRIC, INHERITED | {"matrix_type": NONSYMMETRIC}),
         (SIGNED | EXACT, DEFINITE, 9, DEFINITE, SIGNED | EXACT),
