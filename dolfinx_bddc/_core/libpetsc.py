@@ -12,6 +12,8 @@ from petsc4py import PETSc
 
 Integer: Any = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 _library = functools.cache(lambda: ctypes.CDLL(PETSc.__file__))
+_MATOP_SET_INF = 33
+_LEAVE_AS_IT_IS = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)(lambda _: 0)
 
 
 def call(name: str, handle: int, *arguments: Any) -> None:
@@ -35,6 +37,11 @@ def has_own_convergence_test(ksp: PETSc.KSP) -> bool:
     call("KSPGetConvergenceTest", ksp.handle, ctypes.byref(test), None, None)
     stock = _library().KSPConvergedDefault, _library().KSPConvergedSkip
     return test.value not in [ctypes.cast(function, ctypes.c_void_p).value for function in stock]
+
+
+def allow_failed_columns(block: PETSc.Mat) -> None:
+    """Let `matSolve` report a failure. It would fill its result with inf, which PETSc cannot do."""
+    call("MatSetOperation", block.handle, _MATOP_SET_INF, _LEAVE_AS_IT_IS)
 
 
 def undo_diagonal_scaling(ksp: PETSc.KSP) -> None:

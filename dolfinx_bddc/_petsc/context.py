@@ -112,7 +112,9 @@ class BDDC:
                 with collectively(_comm(pc)):
                     self._apply(solve, role, pc, load, result, is_transposed)
                 results[:], failure = result.array_r, failure or pc.getFailedReason()
-            pc.setFailedReason(failure)
+            if failure:
+                pc.setFailedReason(failure)
+                libpetsc.allow_failed_columns(y)
         finally:
             load.destroy()
             result.destroy()

@@ -61,7 +61,9 @@ class Estimator:
         sizes = np.where(absolute + norms > 0, np.maximum(absolute, norms), np.inf)
         sizes, norm = np.maximum(sizes, tuning.SMALLEST_FIELD), self._norms.together(norms)
         relative = absolute / sizes
-        for field in np.flatnonzero(relative > max(tuning.UNRESOLVED, tuning.LEEWAY * self._rtol)):
+        is_slight = sizes < tuning.LEAST_SHARE**2 * self._norms.as_fields(norm)
+        may_be_zero = (relative > tuning.UNRESOLVED) | is_slight
+        for field in np.flatnonzero(may_be_zero & (relative > tuning.LEEWAY * self._rtol)):
             if norm > 0 and self._is_idle(x, int(field)):
                 relative[field], sizes[field] = 0.0, sizes[field] / self._rtol
         overall = self._norms.together(absolute) / max(norm, tuning.SMALLEST_FIELD)
@@ -112,7 +114,7 @@ class Estimator:
 
     def units(self, estimate: Estimate) -> Floats:
         """Give each row the size of its field, so that a norm weighs all fields alike."""
-        as_all = estimate.norm * self._norms.weights.max() / self._norms.weights
+        as_all = self._norms.as_fields(estimate.norm)
         return self._norms.on_rows(np.where(estimate.sizes < np.inf, estimate.sizes, as_all))
 
     def _rough_stop(self, estimate: Estimate) -> krylov.Stop:

@@ -50,6 +50,10 @@ class FieldNorms:
         """Combine the norms of all fields into one."""
         return float(np.hypot.reduce(norms * self.weights / self.weights.max()))
 
+    def as_fields(self, norm: float) -> Floats:
+        """Express a combined norm in the units of each field."""
+        return norm * self.weights.max() / self.weights
+
     def on_rows(self, values: Floats) -> Floats:
         """Give each row the value of its field. A single value is left to be broadcast."""
         return values if self._fields is None else values[self._fields]
@@ -72,7 +76,7 @@ class FieldNorms:
         if self._fields is None:
             return None
         sizes = self(v)
-        least = tuning.LEAST_SHARE * self.together(sizes) * self.weights.max() / self.weights
+        least = tuning.LEAST_SHARE * self.as_fields(self.together(sizes))
         return self.on_rows(np.maximum(np.maximum(sizes, least), tuning.SMALLEST_FIELD))
 
     def _squares(self, v: Floats) -> Floats:
