@@ -1,4 +1,7 @@
-"""Run many seeds, in processes that a watchdog ends if one hangs. Print each seed that fails."""
+"""Run many seeds, in processes that a watchdog ends if one hangs. Print each seed that fails.
+
+An even seed is a `Trial`, and an odd one an `Encounter`.
+"""
 
 import argparse
 import faulthandler
@@ -11,6 +14,7 @@ import traceback
 
 from support import COMM, launch
 
+from .encounters import Encounter
 from .trials import Trial
 
 BATCH = 250
@@ -29,7 +33,7 @@ def work(seeds):
         if COMM.rank == 0:
             print(f"began {seed}", flush=True)
         faulthandler.dump_traceback_later(arguments.patience, exit=True)
-        trial = Trial(seed)
+        trial = (Encounter if seed % 2 else Trial)(seed)
         try:
             trial.run()
         except Exception:
@@ -37,12 +41,14 @@ def work(seeds):
             time.sleep(COMM.size > 1)  # Or mpiexec drops the report.
             COMM.Abort(1)
             os._exit(1)  # MPICH's may return, and the next seed would then get the blame.
+        if trial.refusals and COMM.rank == 0:
+            print(f"refused: {trial} {trial.refusals}", flush=True)
         gc.collect()
         gc.freeze()  # Or each collection would go through all that numba has loaded.
 
 
 def supervise(seed, end):
-    failures, start = [], time.perf_counter()
+    failures, refused, start = [], 0, time.perf_counter()
     while seed < end:
         count, patience = min(BATCH, end - seed), arguments.patience
         flags = "--here", "--first", seed, "--count", count, "--patience", patience
@@ -51,9 +57,13 @@ def supervise(seed, end):
         if result.returncode:
             failures.append(seed)
             print(f"FAILED: repeat with --first {seed} --count 1\n{result.stderr[-6000:]}")
+        for line in re.findall(r"^refused: .*$", result.stdout, re.MULTILINE):
+            refused += 1
+            print(line)
         seed += 1
         done, seconds = seed - arguments.first, time.perf_counter() - start
-        print(f"{done} seeds in {seconds:.0f} s, {len(failures)} failed {failures}", flush=True)
+        tally = f"{refused} failed visibly where LU did not, {len(failures)} are wrong {failures}"
+        print(f"{done} seeds in {seconds:.0f} s: {tally}", flush=True)
     return bool(failures)
 
 

@@ -48,13 +48,13 @@ def meet_a_floor(draw, solved, case, options):
     assert _largest(found[0] - found[1]) <= 1e-5 * depth
 
 
-def split_the_rows(draw, solved, options):
+def split_the_rows(draw, solved, options, method=None):
     """An additive `fieldsplit` solves with each of its two diagonal blocks."""
     matrix = solved.ksp.getOperators()[0]
     rows, is_first = _some_rows(draw, matrix)
     if not 0 < COMM.allreduce(is_first.sum()) < matrix.size[0]:
         return
-    inner, splits = options | {"ksp_type": _krylov_method(solved)}, (is_first, ~is_first)
+    inner, splits = options | {"ksp_type": method or _krylov_method(solved)}, (is_first, ~is_first)
     chosen = {f"fieldsplit_{n}_{name}": inner[name] for n in "ab" for name in inner}
     chosen |= {"ksp_type": "preonly", "pc_type": "fieldsplit", "pc_fieldsplit_type": "additive"}
     ksp, b, x = solver_for(matrix, chosen)

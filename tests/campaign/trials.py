@@ -5,7 +5,7 @@ import warnings
 
 import compatibility
 import numpy as np
-from direct import assert_close
+from direct import assert_as_good_as_lu
 from petsc4py import PETSc
 from support import (
     COMM,
@@ -41,6 +41,10 @@ RARELY = [False, False, False, True]
 
 
 class Trial:
+    """Every solve that can succeed must."""
+
+    refusals = ()
+
     def __init__(self, seed):
         self._draw, self._seed = problems.Draws(random.Random(seed)), seed
 
@@ -183,7 +187,7 @@ class Trial:
         ksp, b, x = self._script.ksp, self._script.b, self._script.x
         fields = problems.fields(self._problem.case, x.local_size)
         tolerance = 1e-8 if self._method == "preonly" else 1e-6
-        assert_close(ksp, b, x, tolerance, fields, is_transposed)
+        assert_as_good_as_lu(ksp.getOperators()[0], b, x, tolerance, fields, is_transposed)
         if self._method == "cg":
             report = dolfinx_bddc.report(ksp)
             assert ksp.its <= 10 + 12 * report.indicator**0.5, f"{ksp.its} iterations"
