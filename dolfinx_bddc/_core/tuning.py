@@ -89,6 +89,12 @@ LEEWAY = 3
 """The estimate of an error is good to about this factor, so it may exceed the tolerance by it."""
 STABLE = 2e-15
 """A backward error up to this is rounding. LU leaves about a tenth of it."""
+ROUNDING_OF_ROW = 5e-16
+"""An exact solve leaves about half of this in a row, relative to the diagonal."""
+HIGH_CONDITION = 1e11
+"""A smaller condition number keeps the error from rounding below `HIGH_FLOOR`, or near it."""
+DIRECT_LEEWAY = 10
+"""A direct solver's error may exceed what the rounding of one residual causes by this factor."""
 ROW_NORM_SAMPLES = 4
 """Of this many products with random vectors, one shows each row's norm to a small factor."""
 PROBE_RTOL = 1e-3
@@ -137,6 +143,8 @@ UNIT_DIAGONAL = 1e-13
 """`ksp_diagonal_scale` leaves a diagonal this near to 1."""
 OUT_OF_SCALE = 100
 """A scaled row of a definite matrix sums to less. A larger sum shows a tiny diagonal."""
+COLLAPSED = 1e-9
+"""A cell that is thinner than this share of its length is not meant to be."""
 PENALTY = 1e12
 """A row counts as zeroed if its diagonal is this many times its other entries. Up to there it is
 harmless as a spring, which costs less."""

@@ -16,6 +16,7 @@ from .._core.errors import MismatchError
 from .._core.phases import Team
 from .._core.ranks import anywhere
 from .._core.systems import ElementRequest
+from .._fem.distortion import describe_bad_cells
 from .._fem.space import Space
 from .._matrix.rows import RowMap
 from .._matrix.scales import find_scales
@@ -91,6 +92,11 @@ class FormFinder:
                     break
                 return
         raise search.failure(mismatch)
+
+    def with_bad_cells(self, message: object) -> str:
+        """Begin a message with any collapsed or inverted cells of the mesh. Collective."""
+        cause = describe_bad_cells(self._comm, self._space.mesh) if self._space else ""
+        return f"{cause} {message}".lstrip()
 
     def _with_edits(self, guesses: Iterator[Guess]) -> Iterator[Guess]:
         """Repeat the guess under which the matrix first turns out to have edited rows."""

@@ -132,7 +132,7 @@ class Probe:
             if not (is_finite := np.isfinite(self._product) & np.isfinite(self._diagonal)).all():
                 raise NumericalError(
                     f"The matrix is not finite {self._space.locate(is_finite.argmin())}. Look for "
-                    "NaN or infinite material values, or an inverted cell."
+                    "NaN or infinite material values, or a cell that a large step has inverted."
                 )
 
     def _check_symmetric(self, matrix: MatrixView) -> None:

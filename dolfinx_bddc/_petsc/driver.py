@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from .._core.communicator import collectively, private_comm
 from .._core.cores import fair_share
 from .._core.diagnoses import Diagnosis
-from .._core.errors import BDDCError
+from .._core.errors import BDDCError, NumericalError
 from .._core.phases import Team
 from .._core.ranks import require_agreement
 from .._core.systems import Role
@@ -85,9 +85,13 @@ class Driver:
             return self._solver_for(caller, system, team).plan(system, role)
 
         finding = self.finder.find(caller.pc, caller.attachment, caller.problems(), team, plan)
-        with finding as (system, first_plan):
-            self._row_map = system.row_map
-            self.is_postponed = not self.solver.set_up(system, role, first_plan)
+        try:
+            with finding as (system, first_plan):
+                self._row_map = system.row_map
+                self.is_postponed = not self.solver.set_up(system, role, first_plan)
+        except NumericalError as error:
+            error.args = (self.finder.with_bad_cells(error),)
+            raise
         if not self.is_postponed:
             self.matrix_state = _state_of(matrix)
 
@@ -124,7 +128,8 @@ class Driver:
         null_space = self.preconditioner.strategy.null_space
         if null_space and not self._has_warned_of_null_space:
             self._has_warned_of_null_space = True
-            warnings.warn(null_space.warning(), RuntimeWarning, stacklevel=4)
+            message = self.finder.with_bad_cells(null_space.warning())
+            warnings.warn(message, RuntimeWarning, stacklevel=4)
 
     def _check_call(self, caller: Caller) -> Team:
         """Refuse an installation, an option or a matrix that is of no use. Choose the threads."""

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from .._core import libpetsc, tuning
 from .._core.diagnoses import Diagnosis, RoundingFloor
-from .._core.errors import BDDCError, NotConvergedError
+from .._core.errors import BDDCError, NotConvergedError, NumericalError
 from .._core.phases import event
 from .._core.ranks import anywhere
 from .._core.systems import Role
@@ -116,7 +116,7 @@ class Solve:
         driver, matrix = self.driver, caller.pc.getOperators()[1]
         settings, answer = driver.solver.settings, np.full(x.local_size, np.nan)
         is_for_modes, rtol = roles.serves_an_eigensolver(caller.pc), settings.solve_rtol
-        rtol /= tuning.EIGENSOLVER_DIGITS if is_for_modes else 1
+        request = solution.Request(rtol, settings.reduce_to_interface, is_for_modes, is_interrupted)
         driver.iterations = 0
 
         def task(preconditioner: Preconditioner) -> Iteration | Diagnosis:
@@ -128,8 +128,7 @@ class Solve:
                 return RoundingFloor("an eigensolver needs one fixed inverse")
             with driver.operator(matrix, is_transposed, (matrix, x, b)) as operator:
                 equations = Equations.for_own_iteration(operator, preconditioner)
-                given = rtol, settings.reduce_to_interface, is_interrupted
-                result = solution.solve(equations, b.array_r, answer, *given)
+                result = solution.solve(equations, b.array_r, answer, request)
             driver.iterations += result.steps
             return _judge(equations, result, rtol, b)
 
@@ -207,7 +206,8 @@ class Solve:
         try:
             return driver.solve(caller, self._role, checked).has_converged
         except NotConvergedError as error:
-            warnings.warn(f"{what} {error}", RuntimeWarning, stacklevel=4)
+            message = driver.finder.with_bad_cells(f"{what} {error}")
+            warnings.warn(message, RuntimeWarning, stacklevel=4)
         except BDDCError as error:
             warnings.warn(str(error), RuntimeWarning, stacklevel=4)
         return False
@@ -224,7 +224,7 @@ class Solve:
                     for way in (False, True)
                 ]
             if not any(ways):
-                raise null_space.refusal()
+                raise NumericalError(driver.finder.with_bad_cells(null_space.refusal()))
             driver.warn_of_null_space()
         return ways
 

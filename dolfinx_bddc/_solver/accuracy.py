@@ -145,27 +145,23 @@ def passes_quick_check(
 ) -> bool:
     """Confirm, by one product, a tolerance that was reached with Cholesky factors. Collective.
 
-    By the paper's theory M⁻¹ r is then no smaller than the error, if r was the true residual. So
-    the backward error, with the diagonal for the rows' norms, must be within the tolerance. After
-    an iteration on the interface alone, on `iterated_rows`, it must be rounding in all other rows.
+    By the paper's theory M⁻¹ r is then no smaller than the error, if r was the true residual. With
+    the diagonal D for the rows' norms, and κ = xᵀ D x / xᵀ A x for the condition number:
+
+    1. The backward error must be within the tolerance.
+    2. κ times rounding must not be a large error.
+    3. An iteration that saw only `iterated_rows` must have left no more than rounding in the
+       others, or so little that κ times it is within the tolerance.
     """
-    norms = equations.norms
+    norms, diagonal, comm = equations.norms, equations.operator.diagonal, equations.operator.comm
     equations.multiply(x, r := np.empty(len(x)))
     combine(1.0, b, -1.0, r)
-    r /= equations.operator.diagonal
-    size = norms.together(norms(x))
-    if not norms.together(norms(r)) <= max(tuning.LEEWAY * rtol, tuning.STABLE) * size < np.inf:
+    scaled, allowed = r / diagonal, max(tuning.LEEWAY * rtol, tuning.STABLE)
+    if not norms.together(norms(scaled)) <= allowed * norms.together(norms(x)) < np.inf:
         return False
-    if iterated_rows is None:
-        return True
-    r[iterated_rows] = 0.0
-    return norms.together(norms(r)) <= tuning.STABLE * size
-
-
-@np.errstate(all="ignore")
-def floor_bound(equations: Equations, b: Floats, x: Floats) -> float:
-    """Bound the error that rounding may cause, through xᵀ diag(A) x / xᵀ A x. Collective."""
-    stiff, true = total(
-        equations.operator.comm, np.array([inner(x, equations.operator.diagonal * x), inner(x, b)])
-    )
-    return float(1e-16 * stiff / abs(true)) if stiff else 0.0
+    r[slice(None) if iterated_rows is None else iterated_rows] = 0.0
+    sums = inner(r, scaled), inner(x, np.multiply(diagonal, x, out=scaled)), inner(x, b)
+    unseen, stiff, work = total(comm, np.array(sums))
+    condition, drift = stiff / abs(work), np.sqrt(unseen / stiff)
+    is_clean = drift <= tuning.ROUNDING_OF_ROW or drift * condition <= allowed
+    return bool(is_clean and condition < tuning.HIGH_CONDITION)

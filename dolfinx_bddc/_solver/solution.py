@@ -1,6 +1,7 @@
 """Solving with a given preconditioner, and deciding whether the answer counts as converged."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,31 +9,40 @@ from .._core import tuning
 from .._core.arrays import Floats
 from .._core.diagnoses import Diagnosis, MissedTolerance, RoundingFloor
 from .._core.phases import event
-from .accuracy import Estimate, Estimator, floor_bound, passes_quick_check
+from .accuracy import Estimate, Estimator, passes_quick_check
 from .equations import Equations
 from .krylov import Iteration, Method, Outcome, Stop, iterate
+
+
+class Request(NamedTuple):
+    """What the caller asks of a solve that stands in for LU's."""
+
+    rtol: float
+    may_reduce: bool
+    needs_fixed_inverse: bool
+    """Whether one linear map for all loads matters more than the last digits, as for modes."""
+    is_interrupted: Callable[[], bool]
 
 
 def solve(
     equations: Equations,
     b: Floats,
     x: Floats,
-    rtol: float,
-    may_reduce: bool,
-    is_interrupted: Callable[[], bool],
+    request: Request,
 ) -> Iteration:
     """Stand in for a direct solver: solve from zero, and then check the answer. Collective."""
     if equations.is_exact:
-        return _apply_exact_factors(equations, b, x, rtol)
+        return _apply_exact_factors(equations, b, x, request)
+    rtol = request.rtol / (tuning.EIGENSOLVER_DIGITS if request.needs_fixed_inverse else 1)
     method = Method.GMRES if equations.is_for_gmres else Method.CG
     max_steps = tuning.RESTART if equations.is_for_gmres else tuning.MOST_STEPS
-    stop = Stop(equations.operator.comm, rtol, max_steps, None, is_interrupted)
-    is_reduced = may_reduce and equations.can_reduce(method)
+    stop = Stop(equations.operator.comm, rtol, max_steps, None, request.is_interrupted)
+    is_reduced = request.may_reduce and equations.can_reduce(method)
     with event("Apply"):
         first = _iterate_from_zero(equations, method, b, x, stop, is_reduced)
     if first.outcome is Outcome.INTERRUPTED:
         return first
-    if method is Method.CG and first.has_converged and _is_trusted(equations, b, x, first, stop):
+    if method is Method.CG and first.has_converged and _is_trusted(equations, x, first, stop):
         rows = equations.preconditioner.factors.interface_rows if is_reduced else None
         if passes_quick_check(equations, b, x, rtol, rows):
             return first
@@ -98,13 +108,12 @@ def _verdict(
     """
     if not estimate.is_finite:
         return Outcome.NOT_FINITE
-    is_large = estimate.relative > tuning.LEEWAY * aim
     outcome, allowed = Outcome.CONVERGED, max(tuning.LEEWAY * rtol, tuning.STABLE)
-    if is_large.any():
+    if estimate.worst > tuning.LEEWAY * aim:
         if not estimate.overall < tuning.UNRESOLVED:
             return Outcome.STALLED if is_last else None
         outcome = Outcome.AT_ROUNDING_FLOOR
-        if not (estimate.absolute < tuning.LEEWAY * estimator.rounding_floor(x))[is_large].all():
+        if not _is_within(estimator, x, estimate, aim, tuning.LEEWAY):
             if not is_last:
                 return None
             allowed = tuning.STABLE  # No answer of LU's fits the equations better.
@@ -113,8 +122,18 @@ def _verdict(
     return Outcome.STALLED if is_last else None
 
 
+def _is_within(
+    estimator: Estimator, x: Floats, estimate: Estimate, rtol: float, floors: float
+) -> bool:
+    """Tell whether each field's error is within a tolerance, or a multiple of rounding's floor."""
+    is_large = estimate.relative > tuning.LEEWAY * rtol
+    return not is_large.any() or bool(
+        (estimate.absolute < floors * estimator.rounding_floor(x))[is_large].all()
+    )
+
+
 @np.errstate(all="ignore")
-def _apply_exact_factors(equations: Equations, b: Floats, x: Floats, rtol: float) -> Iteration:
+def _apply_exact_factors(equations: Equations, b: Floats, x: Floats, request: Request) -> Iteration:
     """Solve by one application, as LU does, if its answer fits the equations to rounding."""
     preconditioner, operator = equations.preconditioner, equations.operator
     with event("Apply"):
@@ -122,11 +141,14 @@ def _apply_exact_factors(equations: Equations, b: Floats, x: Floats, rtol: float
     if operator.is_transposed in preconditioner.proven:
         is_finite = np.isfinite(equations.norms(x)).all()
         return Iteration(Outcome.CONVERGED if is_finite else Outcome.NOT_FINITE, 1)
-    estimator = Estimator(equations, b, rtol)
+    estimator = Estimator(equations, b, request.rtol)
     estimate = estimator.estimate(x, takes_second_step=False)
-    is_resolved = estimate.overall < tuning.UNRESOLVED
-    if not (is_resolved and estimator.backward_error(estimate, tuning.STABLE) <= tuning.STABLE):
-        return refine(equations, b, x, rtol, tuning.MOST_STEPS).after(1)
+    is_good = estimate.overall < tuning.UNRESOLVED and (
+        request.needs_fixed_inverse
+        or _is_within(estimator, x, estimate, request.rtol, tuning.DIRECT_LEEWAY)
+    )
+    if not (is_good and estimator.backward_error(estimate, tuning.STABLE) <= tuning.STABLE):
+        return refine(equations, b, x, request.rtol, tuning.MOST_STEPS).after(1)
     # Cholesky is stable for every load. Static pivots, springs and edited rows may not be.
     is_plain = preconditioner.factors.has_exact_interiors and operator.is_identity_map
     if preconditioner.is_cholesky and is_plain and estimate.norm > 0:
@@ -156,17 +178,12 @@ def _iterate_from_zero(
     return iteration
 
 
-def _is_trusted(equations: Equations, b: Floats, x: Floats, cg: Iteration, stop: Stop) -> bool:
-    """Tell whether CG's own estimate needs only the quick check.
-
-    With Cholesky factors M⁻¹ r is about the error, unless rounding adds far more.
-    """
+def _is_trusted(equations: Equations, x: Floats, cg: Iteration, stop: Stop) -> bool:
+    """Tell whether CG's own estimate needs only the quick check, as with Cholesky and one field."""
     if not equations.preconditioner.is_cholesky or len(equations.norms.weights) > 1:
         return False
     (low, high), norm = tuning.SAFE_TO_SQUARE, stop.norm(x)
-    if not (low < norm < high and cg.error <= tuning.LEEWAY * stop.rtol * norm):
-        return False
-    return floor_bound(equations, b, x) < tuning.HIGH_FLOOR
+    return low < norm < high and cg.error <= tuning.LEEWAY * stop.rtol * norm
 
 
 def _has_gained(last: Estimate, estimate: Estimate) -> bool:

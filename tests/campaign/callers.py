@@ -8,7 +8,7 @@ METHODS = sorted(
     {value for name, value in vars(PETSc.KSP.Type).items() if name.isupper()}
     - {"python", "fetidp", "hpddm", "tsirm", "eksm", "cgls", "pipelcg"}
 )
-"""All that take a preconditioner and nothing more, but for `pipelcg`, which can restart for ever."""
+"""All that take a preconditioner and no more. `pipelcg` can restart for ever, with LU too."""
 PREFIXES = ["", "", "dmg_", "coarse_", "mg_levels_", "sub_", "fieldsplit_u_", "ksp_"]
 
 
