@@ -35,7 +35,8 @@ def has_own_convergence_test(ksp: PETSc.KSP) -> bool:
     """Whether a KSP's stock convergence test was replaced. petsc4py sees only Python's tests."""
     test = ctypes.c_void_p()
     call("KSPGetConvergenceTest", ksp.handle, ctypes.byref(test), None, None)
-    stock = _library().KSPConvergedDefault, _library().KSPConvergedSkip
+    names = "KSPConvergedDefault", "KSPConvergedSkip", "KSPLSQRConvergedDefault"
+    stock = [getattr(_library(), name) for name in names]
     return test.value not in [ctypes.cast(function, ctypes.c_void_p).value for function in stock]
 
 

@@ -93,12 +93,10 @@ ROUNDING_OF_ROW = 5e-16
 """An exact solve leaves about half of this in a row, relative to the diagonal."""
 HIGH_CONDITION = 1e11
 """A smaller condition number keeps the error from rounding below `HIGH_FLOOR`, or near it."""
-DIRECT_LEEWAY = 10
-"""A direct solver's error may exceed what the rounding of one residual causes by this factor."""
 ROW_NORM_SAMPLES = 4
 """Of this many products with random vectors, one shows each row's norm to a small factor."""
 PROBE_RTOL = 1e-3
-"""GMRES must find a soft mode to solve this well for a random load."""
+"""GMRES must find each soft mode to solve this well, relative to that mode's likely share."""
 TOO_STALE = 100
 """Old factors that understate an error by more take longer to converge than new ones to make."""
 HIGH_FLOOR = 1e-6

@@ -36,6 +36,9 @@ _OF_PRECONDITIONERS = {
     *("PCSetUp", "PCApply", "PCApplyTranspose", "PCApplyRichardson"),
     *("PCMatApply", "PCMatApplyTranspose", "PCApplySymmetricLeft", "PCApplySymmetricRight"),
 }
+_IS_TRANSPOSED = {
+    f"{solve}{way}": bool(way) for solve in ("KSPSolve", "KSPMatSolve") for way in ("", "Transpose")
+}
 _OF_SPECTRAL_TRANSFORMS = {"STMatSolve", "STMatSolveTranspose", "STMatMatSolve"}
 
 
@@ -76,6 +79,12 @@ def serves_an_eigensolver(pc: PETSc.PC) -> bool:
         return False
     is_seen = not _OF_SPECTRAL_TRANSFORMS.isdisjoint(running_functions())
     return anywhere(private_comm(pc.comm.tompi4py()), is_seen)
+
+
+def solves_transposed() -> bool | None:
+    """Tell which way the innermost solve goes, or give None if the stack does not show one."""
+    running = (_IS_TRANSPOSED[name] for name in running_functions() if name in _IS_TRANSPOSED)
+    return next(running, None)
 
 
 def is_uncorrected(pc: PETSc.PC) -> bool:

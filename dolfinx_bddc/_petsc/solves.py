@@ -27,8 +27,6 @@ _Reason = PETSc.KSP.ConvergedReason
 _CLAIMS_OF_ATOL = _Reason.CONVERGED_ATOL, 9
 _CLAIMS = 1, _Reason.CONVERGED_RTOL, _Reason.CONVERGED_HAPPY_BREAKDOWN, *_CLAIMS_OF_ATOL
 """The reasons that claim a solution. Those of the normal equations, 1 and 9, have changed name."""
-_START_TRANSPOSED = ("cgne",)
-"""The methods whose first application of the preconditioner goes against the solve's direction."""
 _ASSEMBLED = "aij", "nest", "is", "dense", "sell"
 
 
@@ -46,7 +44,7 @@ class Solve:
         self._role, self._was_reduced = role, False
         self._reduction: Reduction | None = None
         self._is_transposed: bool | None = None
-        """Which way the first application went. BiCG goes on to apply both ways."""
+        """Which way the solve goes, once that is known."""
         self._ways = self._check_load(matrix, load)
 
     def is_possible(self, is_transposed: bool) -> bool:
@@ -61,6 +59,9 @@ class Solve:
     ) -> None:
         """Prepare for the user's Krylov method, and reduce it to the interface if that is valid."""
         self._is_for_gmres = ksp.getType().endswith("gmres")
+        # CG and GMRES show the way by their first application. Others may apply either way, or not.
+        if ksp.getType() not in ("cg", "gmres"):
+            self._is_transposed = roles.solves_transposed()
         if not self.driver.solver.settings.reduce_to_interface:
             return
         matrix = ksp.getOperators()[1]
@@ -157,7 +158,7 @@ class Solve:
         rtol, atol, _, max_steps = ksp.getTolerances()
         if ksp.reason in _CLAIMS_OF_ATOL:
             rtol = max(rtol, atol / max(min(b.norm(), x.norm()), 1e-300))
-        is_transposed = bool(self._is_transposed) != (ksp.getType() in _START_TRANSPOSED)
+        is_transposed = bool(self._is_transposed)
         is_plain = ksp.getType() == "cg" or (
             ksp.getType() == "gmres" and ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
         )

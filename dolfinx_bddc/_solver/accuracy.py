@@ -105,12 +105,14 @@ class Estimator:
     def worst_understatement(self, estimate: Estimate) -> float:
         """Estimate ‖A⁻¹ M‖, which bounds that factor for any residual, or give inf.
 
-        A mode that has all but lost its stiffness leaves no trace in r. But GMRES cannot solve for
-        a random load without finding it, and its smallest singular value then tells how soft it is.
+        A mode that has all but lost its stiffness leaves no trace in r. But it is about 1 / √n of
+        a random z, so GMRES has to find it, and its smallest singular value tells how soft it is.
         """
-        stop = self._rough_stop(estimate)
-        load = self._noise() * self._multiply(self._noise() * self.units(estimate))
-        return krylov.norm_of_inverse(self._equations, self._precondition(load), stop)
+        if self._equations.preconditioner.has_null_space:
+            return np.inf  # That may not be the null space of the new matrix.
+        z, stop = self._noise() * self.units(estimate), self._rough_stop(estimate)
+        rtol = stop.rtol / np.sqrt(self._norms.counts(len(z)).sum())
+        return krylov.norm_of_inverse(self._equations, z, stop._replace(rtol=rtol))
 
     def units(self, estimate: Estimate) -> Floats:
         """Give each row the size of its field, so that a norm weighs all fields alike."""

@@ -32,7 +32,11 @@ def solve(
 ) -> Iteration:
     """Stand in for a direct solver: solve from zero, and then check the answer. Collective."""
     if equations.is_exact:
-        return _apply_exact_factors(equations, b, x, request)
+        with event("Apply"):
+            equations.precondition(b, x)
+        if request.needs_fixed_inverse and _is_stable(equations, b, x, request.rtol):
+            return Iteration(Outcome.CONVERGED, 1)
+        return refine(equations, b, x, request.rtol, tuning.MOST_STEPS).after(1)
     rtol = request.rtol / (tuning.EIGENSOLVER_DIGITS if request.needs_fixed_inverse else 1)
     method = Method.GMRES if equations.is_for_gmres else Method.CG
     max_steps = tuning.RESTART if equations.is_for_gmres else tuning.MOST_STEPS
@@ -109,11 +113,11 @@ def _verdict(
     if not estimate.is_finite:
         return Outcome.NOT_FINITE
     outcome, allowed = Outcome.CONVERGED, max(tuning.LEEWAY * rtol, tuning.STABLE)
-    if estimate.worst > tuning.LEEWAY * aim:
+    if (is_large := estimate.relative > tuning.LEEWAY * aim).any():
         if not estimate.overall < tuning.UNRESOLVED:
             return Outcome.STALLED if is_last else None
         outcome = Outcome.AT_ROUNDING_FLOOR
-        if not _is_within(estimator, x, estimate, aim, tuning.LEEWAY):
+        if not (estimate.absolute < tuning.LEEWAY * estimator.rounding_floor(x))[is_large].all():
             if not is_last:
                 return None
             allowed = tuning.STABLE  # No answer of LU's fits the equations better.
@@ -122,38 +126,22 @@ def _verdict(
     return Outcome.STALLED if is_last else None
 
 
-def _is_within(
-    estimator: Estimator, x: Floats, estimate: Estimate, rtol: float, floors: float
-) -> bool:
-    """Tell whether each field's error is within a tolerance, or a multiple of rounding's floor."""
-    is_large = estimate.relative > tuning.LEEWAY * rtol
-    return not is_large.any() or bool(
-        (estimate.absolute < floors * estimator.rounding_floor(x))[is_large].all()
-    )
-
-
 @np.errstate(all="ignore")
-def _apply_exact_factors(equations: Equations, b: Floats, x: Floats, request: Request) -> Iteration:
-    """Solve by one application, as LU does, if its answer fits the equations to rounding."""
+def _is_stable(equations: Equations, b: Floats, x: Floats, rtol: float) -> bool:
+    """Tell whether one application of exact factors has fitted the equations to rounding."""
     preconditioner, operator = equations.preconditioner, equations.operator
-    with event("Apply"):
-        equations.precondition(b, x)
     if operator.is_transposed in preconditioner.proven:
-        is_finite = np.isfinite(equations.norms(x)).all()
-        return Iteration(Outcome.CONVERGED if is_finite else Outcome.NOT_FINITE, 1)
-    estimator = Estimator(equations, b, request.rtol)
+        return bool(np.isfinite(equations.norms(x)).all())
+    estimator = Estimator(equations, b, rtol)
     estimate = estimator.estimate(x, takes_second_step=False)
-    is_good = estimate.overall < tuning.UNRESOLVED and (
-        request.needs_fixed_inverse
-        or _is_within(estimator, x, estimate, request.rtol, tuning.DIRECT_LEEWAY)
-    )
-    if not (is_good and estimator.backward_error(estimate, tuning.STABLE) <= tuning.STABLE):
-        return refine(equations, b, x, request.rtol, tuning.MOST_STEPS).after(1)
+    is_resolved = estimate.overall < tuning.UNRESOLVED
+    if not (is_resolved and estimator.backward_error(estimate, tuning.STABLE) <= tuning.STABLE):
+        return False
     # Cholesky is stable for every load. Static pivots, springs and edited rows may not be.
     is_plain = preconditioner.factors.has_exact_interiors and operator.is_identity_map
     if preconditioner.is_cholesky and is_plain and estimate.norm > 0:
         preconditioner.proven.add(operator.is_transposed)
-    return Iteration(Outcome.CONVERGED, 1)
+    return True
 
 
 @np.errstate(all="ignore")

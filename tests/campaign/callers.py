@@ -6,7 +6,7 @@ from support import COMM, hand_built_objects, prefix
 
 METHODS = sorted(
     {value for name, value in vars(PETSc.KSP.Type).items() if name.isupper()}
-    - {"python", "fetidp", "hpddm", "tsirm", "eksm", "cgls", "pipelcg"}
+    - {"python", "fetidp", "hpddm", "tsirm", "eksm", "pipelcg"}
 )
 """All that take a preconditioner and no more. `pipelcg` can restart for ever, with LU too."""
 PREFIXES = ["", "", "dmg_", "coarse_", "mg_levels_", "sub_", "fieldsplit_u_", "ksp_"]
