@@ -163,11 +163,13 @@ class Solve:
             ksp.getType() == "gmres" and ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
         )
 
+        trusted = driver.preconditioner if is_plain and self._is_well_founded(ksp) else None
+
         def task(preconditioner: Preconditioner) -> Iteration | Diagnosis:
             with driver.operator(matrix, is_transposed, (operator, x, b)) as wrapped:
                 given = self._is_for_gmres, self._is_balanced
                 equations = Equations(wrapped, preconditioner, *given)
-                if is_plain and self._is_well_founded(ksp) and not equations.may_understate:
+                if preconditioner is trusted and not equations.may_understate:
                     rows = preconditioner.factors.interface_rows if self._was_reduced else None
                     if passes_quick_check(equations, b.array_r, x.array_r, rtol, rows):
                         return Iteration(Outcome.CONVERGED, 0)

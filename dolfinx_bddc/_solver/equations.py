@@ -95,7 +95,8 @@ class Equations:
     @property
     def may_understate(self) -> bool:
         """Whether some mode may be far softer in the operator than in the preconditioner."""
-        return self.is_stale or self.operator.is_separate or self.has_negative_modes
+        is_of_other = self.is_stale or self.operator.is_separate
+        return is_of_other or self.has_negative_modes or self.preconditioner.bordering is not None
 
     @property
     def has_negative_modes(self) -> bool:

@@ -72,6 +72,8 @@ class Factoriser:
             strategy = replace(strategy, is_partial=False)
             finest = self._finest(system, fields.groups, self._choices(strategy).corners(1))
             self.factors, self._layout = Factors(self._decomposition, finest, factor_format), layout
+        if strategy.is_partial and self._have_springs_drifted(fields):
+            strategy = replace(strategy, is_partial=False)
         changes = self.factors.changes
         redo = changes.redo_changed if strategy.is_partial else changes.redo_all
         checksums = changes.checksums(system.rows) if checksums is None else checksums
@@ -95,6 +97,13 @@ class Factoriser:
             matrix, plan.redone, choices, strategy.shift, choices.first_level
         )
         return diagnosis or diagnose(self._decomposition, self.factors, matrix, strategy) or matrix
+
+    def _have_springs_drifted(self, fields: Fields) -> bool:
+        """Tell whether a fixing node's spring no longer suits the stiffness around it."""
+        assert self.factors is not None
+        dofs, springs = self.factors.fixing
+        changes = np.abs(np.log(np.abs(springs) / fields.magnitudes[dofs]))
+        return anywhere(self._space.comm, (changes > np.log(tuning.DRIFT)).any())
 
     def _choices(self, strategy: Strategy) -> Choices:
         return Choices(strategy, self._decomposition.settings, self._space.dimension)

@@ -128,14 +128,17 @@ def _verdict(
 
 @np.errstate(all="ignore")
 def _is_stable(equations: Equations, b: Floats, x: Floats, rtol: float) -> bool:
-    """Tell whether one application of exact factors has fitted the equations to rounding."""
+    """Tell whether one application of exact factors has fitted the equations to rounding.
+
+    Its forward error does not matter to an eigensolver, since it lies along the modes sought.
+    """
     preconditioner, operator = equations.preconditioner, equations.operator
     if operator.is_transposed in preconditioner.proven:
         return bool(np.isfinite(equations.norms(x)).all())
     estimator = Estimator(equations, b, rtol)
     estimate = estimator.estimate(x, takes_second_step=False)
-    is_resolved = estimate.overall < tuning.UNRESOLVED
-    if not (is_resolved and estimator.backward_error(estimate, tuning.STABLE) <= tuning.STABLE):
+    allowed = tuning.EXACT_MATCH  # The elements are known to give the matrix no better.
+    if not (estimate.is_finite and estimator.backward_error(estimate, allowed) <= allowed):
         return False
     # Cholesky is stable for every load. Static pivots, springs and edited rows may not be.
     is_plain = preconditioner.factors.has_exact_interiors and operator.is_identity_map

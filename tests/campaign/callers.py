@@ -129,14 +129,14 @@ class Tao:
         return self.ksp.reason > 0
 
 
-def lowest_modes(stiffness, mass, count, name, chosen):
+def modes(stiffness, mass, count, name, chosen, target=0.0):
     """SLEPc's eigenvalues by shift and invert, or None if it does not converge."""
     from slepc4py import SLEPc
 
     eps = SLEPc.EPS().create(COMM)
     eps.setOperators(stiffness, mass)
     eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-    eps.setTarget(0.0)
+    eps.setTarget(target)
     eps.setDimensions(count)
     eps.getST().setType("sinvert")
     configure(eps, name, chosen, "st_").solve()

@@ -201,7 +201,7 @@ class Encounter:
         """A mode that does not exist shows too, since LU's are compared one by one."""
         count, given = 8, (self._matrix, self._body.mass)
         ours, by_lu = (
-            callers.lowest_modes(*given, count, self._prefix, each) for each in (chosen, DIRECT)
+            callers.modes(*given, count, self._prefix, each) for each in (chosen, DIRECT)
         )
         if ours is None or by_lu is None:
             self.refusals += ["SLEPc"] * (by_lu is not None)

@@ -1,6 +1,8 @@
 """With no problem class and no `attach`, the form is found among those that the script has."""
 
 import gc
+import itertools
+import sys
 import weakref
 
 import gallery
@@ -262,6 +264,26 @@ def test_a_matrix_that_no_live_form_explains(spoil):
         hand_built_objects.append(scale)
     with refusal("No live form explains.*in a variable.*attach"):
         solved(matrix)
+
+
+def test_the_search_is_bounded_whatever_is_alive():
+    """Any order of any of these spaces could be the blocks of the matrix."""
+    _forms = [fem.form(square(n, "triangle").a) for n in range(2, 42)]
+    matrix = PETSc.Mat().createAIJ([2 * 61 * 61] * 2, nnz=3, comm=COMM)
+    hand_built_objects.append(matrix)
+    for row in range(*matrix.owner_range):
+        columns = [column for column in (row - 1, row, row + 1) if 0 <= column < matrix.size[0]]
+        matrix.setValues(row, columns, [3.0 if column == row else -1.0 for column in columns])
+    matrix.assemble()
+    ksp, b, x = solver_for(matrix, options())
+    calls = itertools.count()
+    with refusal("form"):
+        sys.setprofile(lambda *_: next(calls) < 10**7 or pytest.fail("The search goes on."))
+        try:
+            ksp.solve(b, x)
+        finally:
+            sys.setprofile(None)
+    assert next(calls) < 10**7
 
 
 def test_a_live_form_that_is_not_supported():

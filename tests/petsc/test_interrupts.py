@@ -30,7 +30,7 @@ def as_in_a_terminal():
 
 
 @contextlib.contextmanager
-def ctrl_c(function, occasion=1):
+def ctrl_c(function, occasion=1, number=signal.SIGINT):
     """Send the real signal as a function of ours is entered."""
     seen = []
 
@@ -40,7 +40,7 @@ def ctrl_c(function, occasion=1):
             seen.append(frame.f_code.co_filename)
             if len(seen) == occasion:
                 sys.setprofile(None)
-                signal.raise_signal(signal.SIGINT)
+                signal.raise_signal(number)
 
     sys.setprofile(watch)
     try:
@@ -75,6 +75,22 @@ def test_during_the_iteration(function, extra):
 
 
 @pytest.mark.serial
+@pytest.mark.parametrize("method", ["cg", "preonly"])
+def test_the_scripts_own_alarm(method):
+    def give_up(*_):
+        raise KeyboardInterrupt
+
+    problem, inherited = linear(square(), ksp_type=method), signal.signal(signal.SIGALRM, give_up)
+    try:
+        for _ in range(3):
+            with ctrl_c("precondition", 2, signal.SIGALRM):
+                problem.solve()
+        assert signal.getsignal(signal.SIGALRM) is give_up
+    finally:
+        signal.signal(signal.SIGALRM, inherited)
+    solves(problem)
+
+
 def test_a_long_iteration_is_cut_short():
     problem = linear(square(), ksp_rtol=1e-50)
     with ctrl_c("apply", 5):

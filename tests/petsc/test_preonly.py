@@ -20,6 +20,8 @@ from support import (
     hand_built,
     hand_built_objects,
     linear,
+    needs_new_problems,
+    prefix,
     refusal,
     solver_for,
     space_of,
@@ -144,6 +146,30 @@ def test_block_substitution(outer, solve, warnings, is_solved, is_mat_solve, rec
     errors = errors_by_field(ksp.getOperators()[0], b, x, fields)[0]
     assert (errors < 1e-8).all() if is_solved else (errors > 1e-5).all()
     assert count_of(recwarn) == warnings
+
+
+@needs_new_problems
+@pytest.mark.parametrize("kind", ["nest", "mpi"])
+def test_block_substitution_under_newton(kind):
+    space = fem.functionspace(gallery.unit_box(16, "triangle"), ("P", 1))
+    both = ufl.MixedFunctionSpace(space, space.clone())
+    unknowns = [fem.Function(both.ufl_sub_space(i)) for i in (0, 1)]
+    tests, sources = ufl.TestFunctions(both), (1, unknowns[0])
+    parts = zip(unknowns, tests, sources, strict=True)
+    residual = [(ufl.dot(ufl.grad(u), ufl.grad(v)) + (u - f) * v) * ufl.dx for u, v, f in parts]
+    chosen = {"ksp_type": "preonly", "pc_type": "fieldsplit", "snes_type": "ksponly"}
+    problem = fem.petsc.NonlinearProblem(
+        residual, unknowns, kind=kind, petsc_options_prefix=(name := prefix()), petsc_options=chosen
+    )
+    size, start = space.dofmap.index_map.size_local, problem.A.getOwnershipRange()[0]
+    sets = [PETSc.IS().createStride(size, start + i * size, 1, COMM) for i in (0, 1)]
+    hand_built_objects.extend(sets)
+    for option, value in IN_PLACE_OF_LU.items():
+        for field in "ab":
+            PETSc.Options(name)[f"fieldsplit_{field}_{option}"] = value
+    problem.solver.getKSP().getPC().setFieldSplitIS(*zip("ab", sets, strict=True))
+    with pytest.warns(RuntimeWarning, match="one application"):
+        problem.solve()
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """The first few seeds of `make campaign`."""
 
 import pytest
+from campaign.encounters import Encounter
 from campaign.trials import Trial
 
 ONCE_FAILED = {
@@ -22,9 +23,19 @@ ONCE_FAILED = {
 }
 
 
-@pytest.mark.parametrize("seed", [*range(30), *ONCE_FAILED])
-def test_the_right_answer_or_a_deserved_error(seed):
-    trial = Trial(seed)
+ONCE_WRONG = {
+    2419: "an asymmetry of a few roundings in a strip",
+    3897: "old factors, and a soft part that a load in the new units misses",
+    4017: "the convergence test of lsqr",
+    10399: "springs at fixing nodes that have softened",
+}
+SEEDS = [(Trial, seed) for seed in (*range(30), *ONCE_FAILED)]
+SEEDS += [(Encounter, seed) for seed in (*range(1, 40, 2), *ONCE_WRONG)]
+
+
+@pytest.mark.parametrize(("kind", "seed"), SEEDS)
+def test_the_right_answer_or_a_deserved_error(kind, seed):
+    trial = kind(seed)
     try:
         trial.run()
     finally:

@@ -51,6 +51,24 @@ def test_material_that_is_not_finite(value):
         linear(square(young=spot(value, 0.03))).solve()
 
 
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron"])
+@pytest.mark.parametrize("is_inverted", [False, True])
+def test_collapsed_and_inverted_cells(is_inverted, cell):
+    """LU solves with inverted cells, and so do we. They are named once something fails."""
+    domain = gallery.unit_box(n := 4 if cell == "tetrahedron" else 16, cell)
+    x = domain.geometry.x[:, : domain.geometry.dim]
+    is_moved = (abs(x - 0.5) < [1e-9, 1.1 / n, 1e-9][: x.shape[1]]).all(axis=1)
+    x[is_moved, 0] += (1 + is_inverted / 2) / n
+    case = gallery.elasticity(domain, np.nan if is_inverted else 1.0)
+    with refusal(r"^The mesh has \d+ collapsed or inverted cells.* at x = \(0\.[56]"):
+        linear(case).solve()
+
+
+def test_a_sound_mesh_gets_no_blame():
+    with refusal("^The matrix is not finite"):
+        linear(gallery.elasticity(gallery.unstructured(12), np.nan)).solve()
+
+
 def test_one_problem_can_fail_again_and_again_and_recover():
     case = square()
     problem = solves(case)

@@ -100,6 +100,15 @@ def test_two_ranks_mend_a_broken_cache_at_once(ahead):
     assert "compiling" not in install.run("-c", ONE_KERNEL).stderr
 
 
+def test_a_kernel_with_a_hole_is_compiled_again(ahead):
+    install, _ = ahead
+    for kernel in install.cache.rglob("*_select*"):
+        content = bytearray(kernel.read_bytes())
+        content[len(content) // 2 : len(content) // 2 + 256] = bytes(256)
+        kernel.write_bytes(content)
+    assert "compiling" in install.run("-c", ONE_KERNEL).stderr
+
+
 def test_numba_without_its_compiler():
     result = launch("-m", "dolfinx_bddc", NUMBA_DISABLE_JIT="1")
     assert "The test problem failed: NUMBA_DISABLE_JIT is not supported" in result.stderr

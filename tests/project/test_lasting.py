@@ -33,6 +33,48 @@ print("done")
     assert output_of("-c", START + script, ranks=2, timeout=40).count("done") == 2
 
 
+def test_a_search_among_garbage_that_only_one_rank_has():
+    script = """
+gc.disable()
+case = support.square()
+kept = support.linear(case)
+for turn in range(4):
+    loop = [support.fem.form((2 + turn) * case.a), support.linear(case)]
+    loop.append(loop)
+    del loop
+    if MPI.COMM_WORLD.rank == turn % 2:
+        gc.collect()
+    ksp, b, x = support.hand_built(case, attach=False, ksp_type="preonly")
+    ksp.solve(b, x)
+    support.assert_solved(ksp, b, x)
+print("done")
+"""
+    assert output_of("-c", START + script, ranks=2, timeout=60).count("done") == 2
+
+
+def test_new_problems_after_one_that_was_refused():
+    """Each rank's exception holds other frames, and PETSc's objects must not depend on those."""
+    script = """
+case = support.square(60, "triangle")
+def solve(factor):
+    support.linear((support.fem.Constant(case.a.ufl_domain(), factor) * case.a, *case[1:])).solve()
+for factor in (float("nan"), float("nan"), 1.0):
+    try:
+        solve(factor)
+        print("done")
+    except support.PETSc.Error:
+        pass
+"""
+    assert output_of("-c", START + script, ranks=2, timeout=60).count("done") == 2
+
+
+def test_one_rank_runs_out_of_memory():
+    """Each limit is met at another point of the work. `short_of_memory.py` takes larger sizes."""
+    output = output_of(ROOT / "tests/project/short_of_memory.py", 200, ranks=2, timeout=120)
+    assert "ran out of memory" in output
+    assert output.count("solved after all") == 2
+
+
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_the_same_bits(ranks):
     script = """
