@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from .._core.arrays import Floats, Ints
 from .._core.threads import Threads
 from .rows import RowMap
-from .views import RowProducts, lend
+from .views import BY_ROWS, RowProducts, lend
 
 
 class Operator:
@@ -43,7 +43,7 @@ class Operator:
     def is_separate(self) -> bool:
         return self._equation is not None and self._equation[0] != self._matrix
 
-    @cached_property
+    @property
     def diagonal(self) -> Floats:
         return lend(self._matrix, self._matrix.getDiagonal)
 
@@ -54,14 +54,18 @@ class Operator:
     def multiply(self, x: Floats, y: Floats) -> None:
         assert self._equation is not None
         operator, *models = self._equation
-        # The user's operator may need vectors of the user's own kind, such as nested ones.
+        method = operator.multTranspose if self.is_transposed else operator.mult
+        if operator.getType() in BY_ROWS:
+            lend(operator, method, x, result=y)
+            return
+        # Another operator may need vectors of the user's own kind, such as nested ones.
         if not self._vectors:
             self.comm.require_room(2 * x.nbytes)
             self._vectors = [model.duplicate() for model in models]
         given, result = self._vectors
         given.array_w[:] = x
         self.comm.agree()
-        (operator.multTranspose if self.is_transposed else operator.mult)(given, result)
+        method(given, result)
         y[:] = result.array_r
 
     def add_rows(self, rows: Ints, x: Floats, y: Floats) -> None:

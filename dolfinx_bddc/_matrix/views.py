@@ -62,10 +62,12 @@ def _blocks(matrix: PETSc.Mat) -> tuple[list[int], Ints]:
     ).astype(np.int64)
 
 
-def lend(matrix: PETSc.Mat, method: Callable[..., object], *inputs: Floats) -> Floats:
+def lend(
+    matrix: PETSc.Mat, method: Callable[..., object], *inputs: Floats, result: Floats | None = None
+) -> Floats:
     """Call a method of a matrix with arrays as its vectors. Its last argument is the result."""
     size = matrix.getSizes()[0]
-    result = np.empty(size[0])
+    result = np.empty(size[0]) if result is None else result
     private_comm(matrix.comm.tompi4py()).agree()
     with ExitStack() as stack:
         vectors = [

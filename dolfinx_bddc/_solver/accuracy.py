@@ -155,15 +155,18 @@ def passes_quick_check(
     3. An iteration that saw only `iterated_rows` must have left no more than rounding in the
        others, or so little that κ times it is within the tolerance.
     """
-    norms, diagonal, comm = equations.norms, equations.operator.diagonal, equations.operator.comm
-    equations.multiply(x, r := np.empty(len(x)))
+    norms, allowed = equations.norms, max(tuning.LEEWAY * rtol, tuning.STABLE)
+    # Only two vectors are made, since this comes when the most memory is in use.
+    diagonal, r = equations.operator.diagonal, np.empty(len(x))
+    stiff = inner(x, np.multiply(diagonal, x, out=r))
+    equations.multiply(x, r)
     combine(1.0, b, -1.0, r)
-    scaled, allowed = r / diagonal, max(tuning.LEEWAY * rtol, tuning.STABLE)
+    scaled = np.divide(r, diagonal, out=diagonal)
     if not norms.together(norms(scaled)) <= allowed * norms.together(norms(x)) < np.inf:
         return False
     r[slice(None) if iterated_rows is None else iterated_rows] = 0.0
-    sums = inner(r, scaled), inner(x, np.multiply(diagonal, x, out=scaled)), inner(x, b)
-    unseen, stiff, work = total(comm, np.array(sums))
+    sums = np.array([inner(r, scaled), stiff, inner(x, b)])
+    unseen, stiff, work = total(equations.operator.comm, sums)
     condition, drift = stiff / abs(work), np.sqrt(unseen / stiff)
     is_clean = drift <= tuning.ROUNDING_OF_ROW or drift * condition <= allowed
     return bool(is_clean and condition < tuning.HIGH_CONDITION)

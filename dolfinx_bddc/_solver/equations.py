@@ -29,7 +29,7 @@ class Operator(Protocol):
 
     @property
     def diagonal(self) -> Floats:
-        """The diagonal of the preconditioning matrix."""
+        """A new copy of the diagonal of the preconditioning matrix."""
 
     @property
     def is_identity_map(self) -> bool:
