@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from .._core import libpetsc
 from .._core.communicator import Communicator, collectively, private_comm
-from .._core.errors import BDDCError
+from .._core.errors import BDDCError, RankFailure
 from .._core.systems import Role
 from .._discovery import owner, roles
 from .._report.summary import describe
@@ -138,6 +138,8 @@ class BDDC:
             ksp.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED)
         elif solve:
             solve.driver.note_iterations()
+            if solve.driver.matrix_state is None:  # A set-up in mid-solve has failed.
+                self._set_up_for = None
         if solve is None or pc.getFailedReason():
             # PETSc leaves inf, by which DOLFINx 0.9 would divide a residual, and call it converged.
             x.array_w[:] = np.nan
@@ -219,7 +221,7 @@ class BDDC:
             with collectively(_comm(pc)):
                 driver.set_up(self._caller(pc), role)
         except BaseException as error:
-            if not isinstance(error, BDDCError):
+            if isinstance(error, RankFailure) or not isinstance(error, BDDCError):
                 self._driver = None  # It may have been stopped anywhere.
             if not (isinstance(error, BDDCError) and messages.fail_softly(error, pc)):
                 pc.getOperators()[1].stateIncrease()  # Or PETSc would take the set-up as done.

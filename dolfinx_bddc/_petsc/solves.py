@@ -7,27 +7,22 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from .._core import libpetsc, tuning
+from .._core import tuning
 from .._core.diagnoses import Diagnosis, RoundingFloor
-from .._core.errors import BDDCError, NotConvergedError, NumericalError
+from .._core.errors import BDDCError, NotConvergedError, NumericalError, RankFailure
 from .._core.phases import event
 from .._core.ranks import anywhere
 from .._core.systems import Role
 from .._discovery import roles
 from .._solver import solution
-from .._solver.accuracy import passes_quick_check
 from .._solver.equations import Equations
 from .._solver.krylov import Iteration, Outcome
-from .._solver.preconditioner import Preconditioner
+from .claims import Claim, makes_a_claim
 from .driver import Caller, Driver
 from .reduction import Reduction, can_reduce
 from .shield import Shield
 
 _Reason = PETSc.KSP.ConvergedReason
-_CLAIMS_OF_ATOL = _Reason.CONVERGED_ATOL, 9
-_CLAIMS = 1, _Reason.CONVERGED_RTOL, _Reason.CONVERGED_HAPPY_BREAKDOWN, *_CLAIMS_OF_ATOL
-"""The reasons that claim a solution. Those of the normal equations, 1 and 9, have changed name."""
-_ASSEMBLED = "aij", "nest", "is", "dense", "sell"
 
 
 class Solve:
@@ -97,7 +92,7 @@ class Solve:
 
     def confirm(self, caller: Caller, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """After the user's Krylov method, improve `x` where that is needed, or withdraw success."""
-        if self._claims_a_tolerance(ksp):
+        if self._is_transposed is not None and makes_a_claim(ksp, self.driver.preconditioner):
             self._check_claim(caller, ksp, b, x)
         elif ksp.reason < 0 and self._is_balanced:
             is_cut_short = ksp.reason == _Reason.DIVERGED_MAX_IT and ksp.its < tuning.RESTART
@@ -118,17 +113,14 @@ class Solve:
         settings, answer = driver.solver.settings, np.full(x.local_size, np.nan)
         is_for_modes, rtol = roles.serves_an_eigensolver(caller.pc), settings.solve_rtol
         request = solution.Request(rtol, settings.reduce_to_interface, is_for_modes, is_interrupted)
-        driver.iterations = 0
+        driver.iterations, self._is_transposed = 0, is_transposed
 
-        def task(preconditioner: Preconditioner) -> Iteration | Diagnosis:
-            if (
-                is_for_modes
-                and settings.has_default_threshold
-                and preconditioner.may_turn_exact(True)
-            ):
+        def task() -> Iteration | Diagnosis:
+            wants_exact = is_for_modes and settings.has_default_threshold
+            if wants_exact and driver.preconditioner.may_turn_exact(is_needed=True):
                 return RoundingFloor("an eigensolver needs one fixed inverse")
             with driver.operator(matrix, is_transposed, (matrix, x, b)) as operator:
-                equations = Equations.for_own_iteration(operator, preconditioner)
+                equations = Equations.for_own_iteration(operator, driver.preconditioner)
                 result = solution.solve(equations, b.array_r, answer, request)
             driver.iterations += result.steps
             return _judge(equations, result, rtol, b)
@@ -138,81 +130,48 @@ class Solve:
         x.array_w[:] = answer
         return has_converged
 
-    def _claims_a_tolerance(self, ksp: PETSc.KSP) -> bool:
-        """Tell whether the user's method says that it has solved a system that we can check."""
-        if self._is_transposed is None or ksp.reason not in _CLAIMS:
-            return False
-        # An operator that is not assembled may be only roughly linear, as with an inner iteration.
-        is_assembled = ksp.getOperators()[0].getType().endswith(_ASSEMBLED)
-        is_checked = is_assembled or not self._is_well_founded(ksp)
-        return is_checked and not libpetsc.has_own_convergence_test(ksp)
-
-    def _is_well_founded(self, ksp: PETSc.KSP) -> bool:
-        """Tell whether the paper's theory stands behind the estimate of the user's method."""
-        has_fields = self.driver.solver.space.field_count > 1 and self._is_for_gmres
-        return self.driver.preconditioner.is_cholesky and not has_fields
-
     def _check_claim(self, caller: Caller, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Check the user's method's answer against its tolerance, and correct it if need be."""
         driver, (operator, matrix) = self.driver, ksp.getOperators()
-        rtol, atol, _, max_steps = ksp.getTolerances()
-        if ksp.reason in _CLAIMS_OF_ATOL:
-            rtol = max(rtol, atol / max(min(b.norm(), x.norm()), 1e-300))
-        is_transposed = bool(self._is_transposed)
-        is_plain = ksp.getType() == "cg" or (
-            ksp.getType() == "gmres" and ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
-        )
+        rows = driver.preconditioner.factors.interface_rows if self._was_reduced else None
+        claim = Claim(ksp, b, x, driver.preconditioner, rows)
 
-        trusted = driver.preconditioner if is_plain and self._is_well_founded(ksp) else None
-
-        def task(preconditioner: Preconditioner) -> Iteration | Diagnosis:
-            with driver.operator(matrix, is_transposed, (operator, x, b)) as wrapped:
+        def task() -> Iteration | Diagnosis:
+            with driver.operator(matrix, bool(self._is_transposed), (operator, x, b)) as wrapped:
                 given = self._is_for_gmres, self._is_balanced
-                equations = Equations(wrapped, preconditioner, *given)
-                if preconditioner is trusted and not equations.may_understate:
-                    rows = preconditioner.factors.interface_rows if self._was_reduced else None
-                    if passes_quick_check(equations, b.array_r, x.array_r, rtol, rows):
-                        return Iteration(Outcome.CONVERGED, 0)
-                answer = x.array_r.copy()
-                result = solution.refine(equations, b.array_r, answer, rtol, max_steps - ksp.its)
-            if result.steps:
-                x.array_w[:] = answer
-                ksp.setIterationNumber(ksp.its + result.steps)
-            is_over = result.has_converged or ksp.its >= max_steps
-            return result if is_over else _judge(equations, result, rtol, b)
+                result = claim.check(equations := Equations(wrapped, driver.preconditioner, *given))
+            is_over = result.has_converged or claim.is_out_of_steps
+            return result if is_over else _judge(equations, result, claim.rtol, b)
 
         what = "The iteration stopped, but the true residual is still large."
         if not self._retry(caller, b, task, what):
-            is_at_limit = ksp.its >= max_steps
-            ksp.setConvergedReason(
-                _Reason.DIVERGED_MAX_IT if is_at_limit else _Reason.DIVERGED_BREAKDOWN
-            )
+            claim.withdraw()
 
     def _retry(
-        self,
-        caller: Caller,
-        b: PETSc.Vec,
-        task: Callable[[Preconditioner], Iteration | Diagnosis],
-        what: str,
+        self, caller: Caller, b: PETSc.Vec, task: Callable[[], Iteration | Diagnosis], what: str
     ) -> bool:
         """Do a task with one strategy after another, and tell whether it converged.
 
-        PETSc could not take an exception here, so a failure is a warning, which begins with `what`.
+        A Newton solver is to cut its step after a failure, so that is a warning, not an exception.
         """
-        driver, first = self.driver, self.driver.preconditioner
+        driver, first = self.driver, self.driver.preconditioner.strategy
 
         def checked() -> Iteration | Diagnosis:
-            if driver.preconditioner is not first:  # New factors may have shown null vectors.
-                self._check_load(caller.pc.getOperators()[1], b if self._is_balanced else None)
-            return task(driver.preconditioner)
+            if driver.preconditioner.strategy is not first:  # It may have found null vectors.
+                matrix, load = caller.pc.getOperators()[1], b if self._is_balanced else None
+                self._ways = self._check_load(matrix, load)
+                if not self.is_possible(bool(self._is_transposed)):
+                    return Iteration(Outcome.STALLED, 0)
+            return task()
 
         try:
             return driver.solve(caller, self._role, checked).has_converged
+        except RankFailure:
+            raise
         except NotConvergedError as error:
             message = driver.finder.with_bad_cells(f"{what} {error}")
-            warnings.warn(message, RuntimeWarning, stacklevel=4)
         except BDDCError as error:
-            warnings.warn(str(error), RuntimeWarning, stacklevel=4)
+            message = str(error)
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
         return False
 
     def _check_load(self, matrix: PETSc.Mat, load: PETSc.Vec | None) -> list[bool]:
@@ -243,8 +202,7 @@ def _judge(
     equations: Equations, result: Iteration, rtol: float, load: PETSc.Vec
 ) -> Iteration | Diagnosis:
     """Return a result, or the reason to try again. No factors can cure a bad load."""
-    if result.outcome is Outcome.NOT_FINITE and anywhere(
-        equations.operator.comm, not np.isfinite(load.array_r).all()
-    ):
+    comm = equations.operator.comm
+    if result.outcome is Outcome.NOT_FINITE and anywhere(comm, not np.isfinite(load.array_r).all()):
         raise NotConvergedError("The right-hand side is not finite.")
     return solution.diagnose_solve(equations, result, rtol) or result

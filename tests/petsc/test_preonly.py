@@ -24,6 +24,7 @@ from support import (
     prefix,
     refusal,
     solver_for,
+    solves,
     space_of,
     square,
 )
@@ -254,6 +255,8 @@ def test_a_solve_that_cannot_get_there_fails():
         problem.solve()
     assert problem.solver.getConvergedReason() < 0
     assert not np.isfinite(problem.x.norm())
+    case.young.x.array[:] = 1.0
+    solves(problem)
 
 
 @pytest.mark.parametrize("value", [0, 1, "tight"])
