@@ -17,7 +17,7 @@ from support import COMM, launch
 from .encounters import Encounter
 from .trials import Trial
 
-BATCH = 250
+BATCH = 500
 
 parser = argparse.ArgumentParser(prog="make campaign", description=__doc__)
 parser.add_argument("--first", type=int, default=0, help="the first seed")

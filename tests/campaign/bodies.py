@@ -7,12 +7,13 @@ import basix.ufl
 import gallery
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 import tangents
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from petsc4py import PETSc
-from support import COMM, RELEASE, assembled, dense, energy_density, hand_built_objects, space_of
+from support import COMM, RELEASE, assembled, energy_density, hand_built_objects, space_of
 
 from .problems import material
 
@@ -72,10 +73,15 @@ def _elastic(draw, domain, is_free=False):
     return body._replace(units=units, keeps=(mass,)), float(unit.value), shift, skew
 
 
+def _gathered(matrix):
+    shape = matrix.local_size[0], matrix.size[1]
+    rows = scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], shape)
+    return scipy.sparse.vstack(COMM.allgather(rows)).toarray()
+
+
 def eigenvalues(stiffness, mass):
     """All finite ones in rising order, by a dense solver."""
-    hand_built_objects.append(like := mass.createVecRight())
-    k, m = (dense(matrix.mult, like) for matrix in (stiffness, mass))
+    k, m = _gathered(stiffness), _gathered(mass)
     is_free = m.diagonal() > 0
     found = scipy.linalg.eigvalsh(*(a[np.ix_(is_free, is_free)] for a in (k, m)))
     return COMM.bcast(found)

@@ -198,13 +198,15 @@ class Encounter:
             sequels.split_the_rows(draw, solved, chosen | {"pc_bddc_solve": True}, "preonly")
 
     def _check_modes(self, chosen):
-        """A mode that does not exist shows too, since LU's are compared one by one."""
+        """Where they differ from LU's, a dense solver decides."""
         count, given = 8, (self._matrix, self._body.mass)
         ours, by_lu = (
             callers.modes(*given, count, self._prefix, each) for each in (chosen, DIRECT)
         )
         if ours is None or by_lu is None:
             self.refusals += ["SLEPc"] * (by_lu is not None)
+            return
+        if abs(ours / by_lu - 1).max() < 1e-8:
             return
         every = bodies.eigenvalues(*given)
         errors, of_lu = (abs(found[:, None] - every).min(axis=1) for found in (ours, by_lu))
