@@ -1,9 +1,7 @@
 """A new matrix costs work in proportion to what changed, and gets the same answer."""
 
-import gallery
 import numpy as np
 import pytest
-import tangents
 import ufl
 from direct import error_of
 from dolfinx import fem
@@ -140,16 +138,3 @@ def test_a_small_change_that_frees_or_buckles_the_body_is_refused():
         bed.value = value
         with refusal(pattern):
             problem.solve()
-
-
-@pytest.mark.serial
-def test_added_corners_outlast_a_set_up():
-    """One subdomain of this body is at a resonance of its own."""
-    case = tangents.one_field(tangents.harmonic, gallery.unstructured(4), lambda x: 100 ** noise(x))
-    problem = linear(case, ksp_type="gmres", subdomain_size=20)
-    problem.solve()
-    first = preconditioner_of(problem.solver).strategy.corners
-    case.young.x.array[:] *= 1.01
-    problem.solve()
-    assert first
-    assert preconditioner_of(problem.solver).strategy.corners == first

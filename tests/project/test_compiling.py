@@ -100,13 +100,15 @@ def test_two_ranks_mend_a_broken_cache_at_once(ahead):
     assert "compiling" not in install.run("-c", ONE_KERNEL).stderr
 
 
-def test_a_kernel_with_a_hole_is_compiled_again(ahead):
-    install, _ = ahead
-    for kernel in install.cache.rglob("*_select*"):
-        content = bytearray(kernel.read_bytes())
-        content[len(content) // 2 : len(content) // 2 + 256] = bytes(256)
-        kernel.write_bytes(content)
-    assert "compiling" in install.run("-c", ONE_KERNEL).stderr
+def test_a_kernel_with_a_hole_is_compiled_again(tmp_path):
+    launch("-c", ONE_KERNEL, NUMBA_CACHE_DIR=str(tmp_path))
+    (kernel,) = tmp_path.rglob("*_select*")
+    content = bytearray(kernel.read_bytes())
+    content[len(content) // 2 : len(content) // 2 + 256] = bytes(256)
+    kernel.write_bytes(content)
+    result = launch("-c", ONE_KERNEL, NUMBA_CACHE_DIR=str(tmp_path))
+    assert result.returncode == 0
+    assert "compiling" in result.stderr
 
 
 def test_numba_without_its_compiler():
