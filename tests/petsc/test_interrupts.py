@@ -83,8 +83,9 @@ def test_the_scripts_own_alarm(method):
     problem, inherited = linear(square(), ksp_type=method), signal.signal(signal.SIGALRM, give_up)
     try:
         for _ in range(3):
-            with ctrl_c("precondition", 2, signal.SIGALRM):
+            with ctrl_c("apply", 1, signal.SIGALRM) as caught:
                 problem.solve()
+            assert caught.type is KeyboardInterrupt
         assert signal.getsignal(signal.SIGALRM) is give_up
     finally:
         signal.signal(signal.SIGALRM, inherited)

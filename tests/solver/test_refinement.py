@@ -54,3 +54,7 @@ def test_what_a_loose_correction_hides_from_one_step_is_corrected():
     """One step of GMRES leaves z a thousand times smaller, and the error half as large."""
     inverse = np.array([[1, 500], [1e-3, 1]])
     assert error_after_refining(inverse, np.linalg.solve(inverse, [1e-8, 0]), False) < 3e-10
+
+
+def test_the_backward_error_shows_what_the_preconditioner_hides():
+    assert error_after_refining(np.diag([1, 1e-7]), [0, 1e-4], False) < 3e-10
