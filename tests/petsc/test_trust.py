@@ -120,7 +120,7 @@ def test_a_load_that_barely_touches_a_resonant_mode(method):
     v, u = case.a.arguments()
     shift, mass = fem.Constant(space_of(case).mesh, 0.0), ufl.dot(u, v) * ufl.dx
     found = bodies.eigenvalues(assembled(case.a, case.bcs), assembled(mass, case.bcs, 0.0))
-    shift.value = found[1] * (1 + 1e-6)
+    shift.value = found[1] * (1 + 1e-9)
     ksp, b, x = hand_built(
         case._replace(a=case.a - shift * mass), ksp_type=method, subdomain_size=40
     )
