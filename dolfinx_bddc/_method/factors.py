@@ -31,6 +31,7 @@ class Factors:
         has_exact_interiors: Whether the interiors' factors are those of the user's matrix, to
             rounding. Only then may an iteration stay on the interface.
         excess_inertia: About how many modes have energy of the sign that their field does not.
+        condition: A rough condition number of the matrix, scaled by its diagonal.
     """
 
     def __init__(
@@ -48,6 +49,7 @@ class Factors:
         self._is_altered = np.zeros(finest.interface.subdomain_count, bool)
         """Whether each subdomain was last factored from values that differ from the matrix's."""
         self.fixing, self.has_exact_interiors, self.excess_inertia = FixingNodes(), False, 0
+        self.condition = np.inf
 
     @property
     def interface_rows(self) -> Ints:
@@ -73,6 +75,7 @@ class Factors:
         """Factor `matrix + shift diag(σ)` as `Hierarchy.set_up` does. Collective."""
         system, sizes, comm = matrix.system, matrix.fields.magnitudes, self._space.comm
         self._dirichlet_diagonal, self.fixing = system.diagonal[self._dirichlet], matrix.fixing
+        self.condition = np.inf
         # Giving memory back costs too much to do it for each new set of values.
         is_new = not self.hierarchy.coarse_solver
 

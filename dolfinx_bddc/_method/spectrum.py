@@ -33,7 +33,10 @@ class LowestMode(NamedTuple):
 
 
 def may_be_singular(factors: Factors, fields: Fields) -> bool:
-    """Screen cheaply, with wide margins, for a tiny pivot or a soft interface. Collective."""
+    """Screen cheaply, with wide margins, for a tiny pivot or a soft interface. Collective.
+
+    The interface's response to a random load also gives the factors their `condition`.
+    """
     level, sizes = factors.hierarchy.levels[0], fields.magnitudes
     interface, is_free = level.interface, level.topology.elements.is_free[: len(sizes)]
     on_interface = interface.sum(interface.restrict(sizes))
@@ -45,6 +48,7 @@ def may_be_singular(factors: Factors, fields: Fields) -> bool:
     tiny, work, weight = total(
         interface.comm, np.array([is_tiny, (u * load).sum(), (u * u * on_interface).sum()])
     )
+    factors.condition = float(weight / abs(work)) if work else 1.0
     return tiny > 0 or not (abs(work) if fields.signs else work) >= tuning.SOFT_ENERGY * weight
 
 

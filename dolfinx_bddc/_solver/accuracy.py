@@ -148,7 +148,7 @@ def passes_quick_check(
     """Confirm, by one product, a tolerance that was reached with Cholesky factors. Collective.
 
     By the paper's theory M⁻¹ r is then no smaller than the error, if r was the true residual. With
-    the diagonal D for the rows' norms, and κ = xᵀ D x / xᵀ A x for the condition number:
+    the diagonal D for the rows' norms, and a condition number κ of at least xᵀ D x / xᵀ A x:
 
     1. The backward error must be within the tolerance.
     2. κ times rounding must not be a large error.
@@ -167,6 +167,7 @@ def passes_quick_check(
     r[slice(None) if iterated_rows is None else iterated_rows] = 0.0
     sums = np.array([inner(r, scaled), stiff, inner(x, b)])
     unseen, stiff, work = total(equations.operator.comm, sums)
-    condition, drift = stiff / abs(work), np.sqrt(unseen / stiff)
+    condition = np.fmax(stiff / abs(work), equations.preconditioner.factors.condition)
+    drift = np.sqrt(unseen / stiff)
     is_clean = drift <= tuning.ROUNDING_OF_ROW or drift * condition <= allowed
     return bool(is_clean and condition < tuning.HIGH_CONDITION)

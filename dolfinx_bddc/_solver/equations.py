@@ -94,9 +94,16 @@ class Equations:
 
     @property
     def may_understate(self) -> bool:
-        """Whether some mode may be far softer in the operator than in the preconditioner."""
+        """Whether M⁻¹ r may be far smaller than the error.
+
+        A mode may be far softer in the operator than in the preconditioner. And the paper's bound
+        is on energies, of which a soft mode has little.
+        """
+        preconditioner = self.preconditioner
+        if preconditioner.factors.condition * tuning.SOFT_ENERGY > 1:
+            return True
         is_of_other = self.is_stale or self.operator.is_separate
-        return is_of_other or self.has_negative_modes or self.preconditioner.bordering is not None
+        return is_of_other or self.has_negative_modes or preconditioner.bordering is not None
 
     @property
     def has_negative_modes(self) -> bool:

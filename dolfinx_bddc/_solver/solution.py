@@ -171,7 +171,8 @@ def _iterate_from_zero(
 
 def _is_trusted(equations: Equations, x: Floats, cg: Iteration, stop: Stop) -> bool:
     """Tell whether CG's own estimate needs only the quick check, as with Cholesky and one field."""
-    if not equations.preconditioner.is_cholesky or len(equations.norms.weights) > 1:
+    is_plain = equations.preconditioner.is_cholesky and len(equations.norms.weights) == 1
+    if not is_plain or equations.may_understate:
         return False
     (low, high), norm = tuning.SAFE_TO_SQUARE, stop.norm(x)
     return low < norm < high and cg.error <= tuning.LEEWAY * stop.rtol * norm

@@ -118,8 +118,9 @@ class Encounter:
         self._b.array_w[:] = (
             (rng.random(len(sizes)) + offset) * sizes * self._draw("size", [1e-6, 1])
         )
-        if self._seed % 8 == 5:  # This one leaves the soft modes next to no residual.
-            self._x.array_w[:] = rng.random(len(sizes)) + offset
+        if self._seed % 8 == 5 and self._body.fields is None:
+            # This one leaves the soft modes next to no residual.
+            self._x.array_w[:] = (rng.random(len(sizes)) + offset) * (sizes > 0)
             (matrix.multTranspose if self._kind == "Transposed" else matrix.mult)(self._x, self._b)
         self._solve()
 

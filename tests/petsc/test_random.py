@@ -24,6 +24,8 @@ ONCE_FAILED = {
 
 
 ONCE_WRONG = {
+    349: "a rough solution in a slender strip",
+    1589: "an asymmetry that a rough solution hides",
     2419: "an asymmetry of a few roundings in a strip",
     3897: "old factors, and a soft part that a load in the new units misses",
     4017: "the convergence test of lsqr",
