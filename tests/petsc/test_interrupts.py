@@ -74,7 +74,6 @@ def test_during_the_iteration(function, extra):
     solves(problem)
 
 
-@pytest.mark.serial
 @pytest.mark.parametrize("method", ["cg", "preonly"])
 def test_the_scripts_own_alarm(method):
     def give_up(*_):
@@ -92,6 +91,7 @@ def test_the_scripts_own_alarm(method):
     solves(problem)
 
 
+@pytest.mark.serial
 def test_a_long_iteration_is_cut_short():
     problem = linear(square(), ksp_rtol=1e-50)
     with ctrl_c("apply", 5):
