@@ -3,6 +3,8 @@
 import basix
 import numpy as np
 from dolfinx import mesh
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from .._core import tuning
 from .._core.arrays import Flags, Floats
@@ -48,7 +50,7 @@ def _are_bad(shape: basix.CellType, vertices: np.ndarray, points: Floats) -> Fla
 
 
 def _are_folded(vertices: np.ndarray, signs: Floats) -> Flags:
-    """Find the simplices that lie on the same side of a facet as their neighbours do.
+    """Find the simplices that face the other way than most. At a fold, two lie on one side.
 
     A simplex's own sign depends on the order of its vertices, and tells nothing. With them sorted,
     that sign times (−1)ᵏ is the side on which it lies of the facet without vertex k.
@@ -57,6 +59,14 @@ def _are_folded(vertices: np.ndarray, signs: Floats) -> Flags:
     facets = np.concatenate([np.delete(vertices, k, axis=1) for k in range(size)])
     sides = np.concatenate([signs * (-1) ** k for k in range(size)])
     which = np.unique(facets, axis=0, return_inverse=True)[1].ravel()
-    folds = (np.abs(np.bincount(which, sides))[which] > 1).reshape(size, -1).sum(axis=0)
-    # The neighbours of an inverted cell each have one fold too.
-    return folds >= np.clip(folds.max(initial=0), 1, 2)
+    order = np.argsort(which)
+    is_shared = np.diff(which[order]) == 0
+    pairs = np.array([order[:-1][is_shared], order[1:][is_shared]])
+    count, turns = len(signs), sides[pairs].prod(axis=0)
+    (one, other), is_fold = pairs[:, turns != 0] % max(count, 1), turns[turns != 0] > 0
+    # Each cell stands in the graph once as it is and once turned over, and a fold links the two.
+    ends = np.append(one, one + count), np.append(other + count * is_fold, other + count * ~is_fold)
+    graph = coo_array((np.ones(len(ends[0])), ends), (2 * count, 2 * count))
+    as_is, turned = connected_components(graph, directed=False)[1].reshape(2, count)
+    alike = np.bincount(as_is, minlength=2 * count)
+    return alike[as_is] < alike[turned]

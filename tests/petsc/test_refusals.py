@@ -60,8 +60,17 @@ def test_collapsed_and_inverted_cells(is_inverted, cell):
     is_moved = (abs(x - 0.5) < [1e-9, 1.1 / n, 1e-9][: x.shape[1]]).all(axis=1)
     x[is_moved, 0] += (1 + is_inverted / 2) / n
     case = gallery.elasticity(domain, np.nan if is_inverted else 1.0)
-    with refusal(r"^The mesh has \d+ collapsed or inverted cells.* at x = \(0\.[56]"):
+    with refusal(r"^The mesh has \d+ collapsed or inverted cell.* at x = \(0\.[567]"):
         linear(case).solve()
+
+
+@pytest.mark.serial
+def test_each_inverted_triangle_is_counted():
+    domain = gallery.unit_box(16, "triangle")
+    x = domain.geometry.x
+    x[(abs(x[:, :2] - 0.5) < [1e-9, 0.1]).all(axis=1), 0] += 1.5 / 16
+    with refusal("^The mesh has 6 collapsed or inverted cells"):
+        linear(gallery.elasticity(domain, np.nan)).solve()
 
 
 def test_a_sound_mesh_gets_no_blame():
