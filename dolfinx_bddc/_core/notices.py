@@ -1,5 +1,6 @@
-"""Warnings that point at the script's own line."""
+"""Warnings that reach the user, and point at the script's own line."""
 
+import logging
 import sys
 import warnings
 from types import FrameType
@@ -18,7 +19,20 @@ def warn(message: str, category: type[Warning] = RuntimeWarning, each_time: bool
         frame = frame.f_back
     shown = None if each_time else frame.f_globals.setdefault("__warningregistry__", {})
     place = frame.f_code.co_filename, frame.f_lineno, frame.f_globals.get("__name__", "<string>")
-    warnings.warn_explicit(message, category, *place, shown)
+    # Importing FFCx 0.9 diverts all warnings to a logger that nobody reads unless the script does.
+    logger, to_stderr = logging.getLogger("py.warnings"), logging.StreamHandler()
+    if not _is_read(logger):
+        logger.addHandler(to_stderr)
+    try:
+        warnings.warn_explicit(message, category, *place, shown)
+    finally:
+        logger.removeHandler(to_stderr)
+
+
+def _is_read(logger: logging.Logger) -> bool:
+    if any(not isinstance(handler, logging.NullHandler) for handler in logger.handlers):
+        return True
+    return logger.propagate and logger.parent is not None and _is_read(logger.parent)
 
 
 def _is_in_a_library(frame: FrameType) -> bool:

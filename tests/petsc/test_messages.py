@@ -1,5 +1,7 @@
 """Where errors and warnings appear, for one who reads a script's output."""
 
+import re
+
 import pytest
 from support import launch, linear, square
 
@@ -25,6 +27,26 @@ def test_an_uncaught_error_is_the_last_line_and_the_scripts_line_is_above_it():
 def test_other_uncaught_errors_are_left_alone():
     script = SCRIPT.replace("problem.solve()", "problem.solver.pc.getFactorMatrix()")
     assert "PETSc.Error: error code 56" in launch("-c", script, ranks=0).stderr
+
+
+@pytest.mark.serial
+def test_a_warning_shows_once_wherever_logging_sends_it():
+    script = """
+import logging, sys, support
+support.linear(support.square(4), first=2).solve()
+logging.captureWarnings(True)
+support.linear(support.square(4), second=2).solve()
+logging.basicConfig(stream=sys.stdout)
+support.linear(support.square(4), third=2).solve()
+"""
+    result = launch("-c", script, ranks=0)
+    for name, stream in (("first", "stderr"), ("second", "stderr"), ("third", "stdout")):
+        shown = [
+            where
+            for where in ("stdout", "stderr")
+            for _ in re.findall(rf"Warning: .*pc_bddc_{name}", getattr(result, where))
+        ]
+        assert shown == [stream]
 
 
 def unknown_option():
