@@ -11,9 +11,10 @@ from ._core.communicator import collectively, private_comm
 from ._core.errors import BDDCError
 from ._discovery.search import Attachment
 from ._fem import forms
-from ._petsc.context import ATTACHMENT, BDDC, BOUNDED_DRIVER
+from ._petsc.context import BDDC
 from ._petsc.driver import Driver
 from ._petsc.fallback import Fallback
+from ._petsc.set_ups import ATTACHMENT, BOUNDED_DRIVER
 from ._report import pictures
 from ._report.summary import Report
 
@@ -47,7 +48,7 @@ def _context_of(pc: PETSc.PC) -> BDDC:
 
 def driver_of(solver: Solver) -> Driver:
     """Find the driver of a solver that has BDDC and is set up."""
-    return _context_of(pc := _pc_of(solver))._set_up_driver(pc)
+    return _context_of(pc := _pc_of(solver))._set_ups.ready_driver(pc)
 
 
 def attach(
@@ -84,7 +85,7 @@ def attach(
 
 def report(solver: Solver) -> Report:
     """Describe the last set-up and all work so far. Collective, and the same on every rank."""
-    return _context_of(pc := _pc_of(solver))._report(pc)
+    return _context_of(pc := _pc_of(solver))._set_ups.report(pc)
 
 
 def plot_decomposition(

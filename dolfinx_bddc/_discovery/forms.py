@@ -5,7 +5,7 @@ from mpi4py import MPI
 import contextlib
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from petsc4py import PETSc
@@ -38,6 +38,21 @@ class Need(Protocol):
 N = TypeVar("N", bound=Need)
 
 
+class Shortcuts(NamedTuple):
+    """Assumptions that save work and nearly always hold. A mismatch may be due to one of them."""
+
+    rows_are_unedited: bool = True
+    """The script has changed no row, other than through Dirichlet conditions."""
+    traces_are_known: bool = True
+    """Integrals on interior facets involve only the nodes that `Spaces.traces` names."""
+
+    def after(self, guess: Guess, mismatch: MismatchError) -> "Shortcuts":
+        """Give up the one that a mismatch casts doubt on, if any."""
+        if isinstance(mismatch, EditedRowsError):
+            return self._replace(rows_are_unedited=False)
+        return self if guess.spaces.traces is None else self._replace(traces_are_known=False)
+
+
 class FormFinder:
     """The finder of forms for one preconditioner. It starts from what held for the last matrix.
 
@@ -53,7 +68,7 @@ class FormFinder:
         self._explaining: Space | None = None
         """The space of the last matrix's form, if that passed its check."""
         self._guess: Guess | None = None
-        self._has_edited_rows, self._trusts_traces, self._filler = False, True, 0.0
+        self._shortcuts, self._filler = Shortcuts(), 0.0
 
     def find(
         self,
@@ -82,14 +97,14 @@ class FormFinder:
         def holds(guess: Guess) -> bool | None:
             """Use the matrix with a guess. None means that no form can explain all its entries."""
             with contextlib.ExitStack() as stack:
-                self._guess = None
+                self._guess, shortcuts = None, self._shortcuts
                 try:
                     system = self._open(pc, guess, team, stack)
                     request = (need := plan(system)).request
                     if request and (request.halves or known is not self._space):
                         system.check(request)
                 except MismatchError as error:
-                    self._learn(guess, error)
+                    self._shortcuts = shortcuts.after(guess, error)
                     mismatches.append(type(error)(str(error)))
                     return False
                 self._guess = guess.for_next_matrix(system.splitting.form.terms or guess.terms)
@@ -99,8 +114,9 @@ class FormFinder:
                     use(system, need)
                 except MismatchError as error:  # The matrix has an entry that no element has.
                     self._guess, self._plain_matrix = None, 0
+                    self._shortcuts = shortcuts.after(guess, error)
                     mismatches.append(type(error)(str(error)))
-                    return None if not self._learn(guess, error) and system.is_checked else False
+                    return None if self._shortcuts == shortcuts and system.is_checked else False
                 self._explaining = self._space if request or known is self._space else None
                 return True
 
@@ -118,24 +134,12 @@ class FormFinder:
         cause = describe_bad_cells(self._comm, self._space.mesh) if self._space else ""
         return f"{cause} {message}".lstrip()
 
-    def _learn(self, guess: Guess, mismatch: MismatchError) -> bool:
-        """Give up a shortcut that a mismatch may be due to, and return whether there was one."""
-        before = self._shortcuts
-        if isinstance(mismatch, EditedRowsError):
-            self._has_edited_rows = True
-        elif guess.spaces.traces is not None:
-            self._trusts_traces = False
-        return self._shortcuts != before
-
-    @property
-    def _shortcuts(self) -> int:
-        return self._trusts_traces + (not self._has_edited_rows)
-
     def _with_repeats(self, guesses: Iterator[Guess]) -> Iterator[Guess]:
         """Repeat a guess for as long as it makes us give up a shortcut."""
         for guess in guesses:
-            before = None
-            while before != (before := self._shortcuts):
+            tried = None
+            while tried != self._shortcuts:
+                tried = self._shortcuts
                 yield guess
 
     def _linked(self, pc: PETSc.PC, guess: Guess, team: Team, may_be_near: bool) -> Guess | None:
@@ -151,7 +155,9 @@ class FormFinder:
 
     def _open(self, pc: PETSc.PC, guess: Guess, team: Team, stack: contextlib.ExitStack) -> System:
         """Open the matrix in the layout of a guess's spaces."""
-        spaces = guess.spaces if self._trusts_traces else guess.spaces._replace(traces=None)
+        spaces, has_edited_rows = guess.spaces, not self._shortcuts.rows_are_unedited
+        if not self._shortcuts.traces_are_known:
+            spaces = spaces._replace(traces=None)
         if self._space is None or anywhere(self._comm, not spaces.equals(self._space.spaces)):
             self._space = None  # Its memory is free for the next.
             self._space, self._filler = Space(self._comm, spaces), 0.0
@@ -165,12 +171,12 @@ class FormFinder:
                 )
         splitting, has_bounds = Splitting(space, guess), self.bounds is not None
         row_map = self._row_map(matrix, guess, splitting, team)
-        return System(pc, row_map, splitting, team, stack, has_bounds, self._has_edited_rows)
+        return System(pc, row_map, splitting, team, stack, has_bounds, has_edited_rows)
 
     def _row_map(self, matrix: PETSc.Mat, guess: Guess, splitting: Splitting, team: Team) -> RowMap:
         """Find out which rows the matrix has, and what was done to them."""
         space, may_be_scaled = splitting.form.space, bool(self.bounds and self.bounds.scales_rows)
-        may_be_edited = may_be_scaled or self._has_edited_rows
+        may_be_edited = may_be_scaled or not self._shortcuts.rows_are_unedited
         if not self._filler and (guess.subset or may_be_edited):
             # It stays the same, so that a row that stays uncoupled does not count as changed.
             largest = np.abs(lend(matrix, matrix.getDiagonal)).max(initial=0.0)

@@ -60,7 +60,7 @@ def scale(case, factor):
 
 def last_work(problem):
     """Read the set-ups and iterations without `report`, which would ask for fresh factors."""
-    driver = problem.solver.getPC().getPythonContext()._driver
+    driver = problem.solver.getPC().getPythonContext()._set_ups.driver
     return driver.totals.set_ups, driver.iterations
 
 
