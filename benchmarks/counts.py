@@ -15,7 +15,6 @@ from typing import Any
 
 import measure
 import numpy as np
-from dolfinx import cpp, mesh
 
 import dolfinx_bddc
 from dolfinx_bddc._core.communicator import Communicator
@@ -55,25 +54,10 @@ def start_counting() -> np.ndarray:
     return counts
 
 
-def box_in_blocks(n: int, cell: str) -> mesh.Mesh:
-    """`gallery.unit_box` with a block for each rank. Crowded ranks take too long to cut a graph."""
-    kind = mesh.CellType[cell]
-    dimension = 3 if cell.endswith("hedron") else 2
-    blocks = MPI.Compute_dims(COMM.size, dimension)
-
-    def owners(*arguments: Any) -> cpp.graph.AdjacencyList_int32:
-        corners = np.reshape(arguments[-1][0], (-1, cpp.mesh.cell_num_vertices(kind))).min(axis=1)
-        places = np.transpose(np.unravel_index(corners, [n + 1] * dimension)) * blocks // n
-        ranks = np.ravel_multi_index(tuple(places.T), blocks)
-        return cpp.graph.AdjacencyList_int32(ranks.astype(np.int32)[:, None])
-
-    create = mesh.create_unit_cube if dimension == 3 else mesh.create_unit_square
-    return create(COMM, *[n] * dimension, kind, ghost_mode=mesh.GhostMode.none, partitioner=owners)
-
-
 def count(problem: str, size: int, by_graph: bool) -> None:
     if not by_graph:
-        measure.gallery.unit_box = box_in_blocks
+        # Crowded ranks take too long to cut a graph.
+        measure.gallery.unit_box = measure.gallery.box_in_blocks
     n = round(size * COMM.size ** (1 / SIZES[problem][1]))
     linear = measure.assembled("bddc", problem, measure.PROBLEMS[problem](n))
     counts = start_counting()

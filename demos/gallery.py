@@ -85,6 +85,22 @@ def unit_box(n: int, cell: str) -> mesh.Mesh:
     return mesh.create_unit_cube(comm, n, n, n, kind, **placed)
 
 
+def box_in_blocks(n: int, cell: str) -> mesh.Mesh:
+    """`unit_box` with a block for each rank, which is the same in every run."""
+    comm, kind = MPI.COMM_WORLD, mesh.CellType[cell]
+    dimension = 3 if cell.endswith("hedron") else 2
+    blocks = MPI.Compute_dims(comm.size, dimension)
+
+    def owners(*arguments: Any) -> cpp.graph.AdjacencyList_int32:
+        corners = np.reshape(arguments[-1][0], (-1, cpp.mesh.cell_num_vertices(kind))).min(axis=1)
+        places = np.transpose(np.unravel_index(corners, [n + 1] * dimension)) * blocks // n
+        ranks = np.ravel_multi_index(tuple(places.T), blocks)
+        return cpp.graph.AdjacencyList_int32(ranks.astype(np.int32)[:, None])
+
+    create = mesh.create_unit_cube if dimension == 3 else mesh.create_unit_square
+    return create(comm, *[n] * dimension, kind, ghost_mode=mesh.GhostMode.none, partitioner=owners)
+
+
 def from_arrays(points: np.ndarray, cells: np.ndarray, cell: str, degree: int = 1) -> mesh.Mesh:
     """Distribute rank 0's mesh."""
     kept = slice(None if MPI.COMM_WORLD.rank == 0 else 0)

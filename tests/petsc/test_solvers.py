@@ -173,7 +173,9 @@ def test_newton_in_tension_and_compression(load, shape):
 )
 @pytest.mark.parametrize("extra", [{}, {"levels": 1}])
 @needs_new_problems
-def test_a_tangent_at_nine_tenths_of_its_buckling_load(shape, strain, extra):
+def test_a_tangent_at_nine_tenths_of_its_buckling_load(shape, strain, extra, monkeypatch):
+    """The count depends on the order of the pivots, and DOLFINx cuts a mesh anew in each run."""
+    monkeypatch.setattr(gallery, "unit_box", gallery.box_in_blocks)
     problem, _ = neo_hookean(options(snes_max_it=1, **extra), *shape)
     problem.u.interpolate(
         lambda x: -strain * x[: len(problem.u)] * (np.arange(len(problem.u)) == 1)[:, None]
