@@ -187,8 +187,9 @@ class Solve:
 
         def task() -> Iteration | Diagnosis:
             with driver.operator(matrix, self.is_transposed, (operator, x, b)) as wrapped:
-                given = self._is_for_gmres, self._is_balanced
-                result = claim.check(equations := Equations(wrapped, driver.preconditioner, *given))
+                # The check corrects by GMRES, so it keeps the signs that the user's CG has dropped.
+                equations = Equations(wrapped, driver.preconditioner, True, self._is_balanced)
+                result = claim.check(equations)
             driver.error = result.error
             is_over = result.has_converged or claim.is_out_of_steps
             return result if is_over else _judge(driver, equations, result, claim.rtol, b)

@@ -174,7 +174,7 @@ def test_newton_in_tension_and_compression(load, shape):
 @pytest.mark.parametrize("extra", [{}, {"levels": 1}])
 @needs_new_problems
 def test_a_tangent_at_nine_tenths_of_its_buckling_load(shape, strain, extra, monkeypatch):
-    """The count depends on the order of the pivots, and DOLFINx cuts a mesh anew in each run."""
+    """Cut into three blocks, the cube has just buckled. DOLFINx's own cut differs in each run."""
     monkeypatch.setattr(gallery, "unit_box", gallery.box_in_blocks)
     problem, _ = neo_hookean(options(snes_max_it=1, **extra), *shape)
     problem.u.interpolate(
