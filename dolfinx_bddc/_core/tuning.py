@@ -24,6 +24,8 @@ MANY_NEGATIVE_MODES, HOPELESS_GAIN = 40, 100
 cycle has divided the error by less than the second number, and otherwise gets one correction."""
 CHEAP_DIRECT_SIZE = {1: 300_000, 2: 300_000, 3: 10_000}
 """By dimension, the unknowns on an interface that cost less to factor than to iterate on."""
+FEW_RANKS = 8
+"""On more, exact upper levels would outgrow a rank's share of the finest one."""
 TIGHTENING, LOOSEST_TIGHTENED = 8.0, 4.0
 """Without exact factors, τ − 1 is divided by the first, from a τ of at most the second."""
 PATIENCE = 8

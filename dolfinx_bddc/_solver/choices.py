@@ -17,15 +17,14 @@ class Choices(NamedTuple):
     strategy: Strategy
     settings: Settings
     dimension: int
+    ranks: int
 
     def threshold(self, level: int, size: int) -> float:
         """Give τ for a level. Above the finest, `size` is the number of its unknowns."""
         strategy, threshold = self.strategy, self.settings.adaptive_threshold
         if level > 1 and self.settings.has_default_threshold:
             threshold = min(threshold, tuning.UPPER_THRESHOLD[self.dimension])
-            # Cut loose, a large subdomain under compression wrinkles where the body does not.
-            has_signs = strategy.matrix_type is not MatrixType.DEFINITE
-            if has_signs and size < tuning.CHEAP_DIRECT_SIZE[self.dimension]:
+            if self._wants_exact_upper_levels and size < tuning.CHEAP_DIRECT_SIZE[self.dimension]:
                 return 1.0
         if strategy.tightening is Tightening.NONE or threshold == np.inf:
             return threshold
@@ -40,3 +39,13 @@ class Choices(NamedTuple):
     def first_level(self) -> int:
         """The lowest level to factor. Corners on an upper level leave those below as they are."""
         return self.strategy.corners[-1].level if self.strategy.corners else 1
+
+    @property
+    def _wants_exact_upper_levels(self) -> bool:
+        """Cut loose, a large subdomain under compression wrinkles where the body does not.
+
+        Exact levels prevent that, but end on one rank. So many ranks wait until it has been seen.
+        """
+        is_needed = self.strategy.tightening is not Tightening.NONE
+        has_signs = self.strategy.matrix_type is not MatrixType.DEFINITE
+        return has_signs and (is_needed or self.ranks <= tuning.FEW_RANKS)

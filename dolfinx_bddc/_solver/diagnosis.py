@@ -46,7 +46,9 @@ def diagnose(
     `affords_exact` tells whether exact factors are worth their cost, given whether they are needed.
     """
     space, system, count = decomposition.space, matrix.system, factors.excess_inertia
-    if not strategy.is_exact and count > tuning.FEW_NEGATIVE_MODES:
+    # On many ranks the upper levels are not exact, and even one such mode may be their wrinkle.
+    harmless = tuning.FEW_NEGATIVE_MODES if space.comm.size <= tuning.FEW_RANKS else 0
+    if not strategy.is_exact and count > harmless:
         inertia = ExcessInertia(count, affords_exact(factors, count > tuning.MANY_NEGATIVE_MODES))
         if tightening_for(inertia) > strategy.tightening:
             return inertia
@@ -137,7 +139,7 @@ def _equilibrated(
     def attempt(strategy: Strategy) -> Hierarchy | Diagnosis | None:
         if strategy.matrix_type is not MatrixType.DEFINITE:
             return None
-        choices = Choices(strategy, settings, space.dimension)
+        choices = Choices(strategy, settings, space.dimension, space.comm.size)
         corners = choices.corners(1)
         finest = topology.again(np.empty(0, int) if corners is None else corners, False, team)
         hierarchy = Hierarchy(finest, decomposition.agglomeration, settings, team, FactorFormat())

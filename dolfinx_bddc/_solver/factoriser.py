@@ -126,7 +126,8 @@ class Factoriser:
         return anywhere(self._space.comm, (changes > np.log(tuning.DRIFT)).any())
 
     def _choices(self, strategy: Strategy) -> Choices:
-        return Choices(strategy, self._decomposition.settings, self._space.dimension)
+        space = self._space
+        return Choices(strategy, self._decomposition.settings, space.dimension, space.comm.size)
 
     def _new_factors(
         self, system: System, strategy: Strategy, groups: tuple, factor_format: FactorFormat

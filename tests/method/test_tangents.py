@@ -45,6 +45,7 @@ from tangents import (
 )
 
 import dolfinx_bddc
+from dolfinx_bddc._core import tuning
 
 SMALL = {"subdomain_size": 200, "levels": 1}
 
@@ -402,7 +403,10 @@ def test_a_pressure_with_a_tiny_diagonal_of_either_sign(compliance):
 
 
 @pytest.mark.parametrize("cell", ["triangle", "unstructured"])
-def test_rubber_under_a_pressure_that_would_wrinkle_a_free_surface(cell):
+@pytest.mark.parametrize("few_ranks", [8, 0])
+def test_rubber_under_a_pressure_that_would_wrinkle_a_free_surface(cell, few_ranks, monkeypatch):
+    monkeypatch.setattr(tuning, "FEW_RANKS", few_ranks)
+
     def squeezed(young, u, p, v, q):
         a, load = tangents.rubber(young, u, p, v, q, compliance=1e-3)
         stress = 2 * ufl.tr(ufl.grad(u) * ufl.grad(v))
@@ -411,3 +415,11 @@ def test_rubber_under_a_pressure_that_would_wrinkle_a_free_surface(cell):
     domain = gallery.unit_box(32, cell) if cell == "triangle" else gallery.unstructured(32)
     case = tangents.with_fields(squeezed, domain, [tangents.QUADRATIC, LINEAR])
     solves_each_field((case.a, case.L, tangents.walls(space_of(case).sub(0))), levels=1)
+
+
+@pytest.mark.parametrize("few_ranks", [8, 0])
+def test_upper_levels_of_a_saddle_point_are_exact_only_on_few_ranks(few_ranks, monkeypatch):
+    monkeypatch.setattr(tuning, "FEW_RANKS", few_ranks)
+    problem = solves_each_field(gallery.incompressible(gallery.unit_box(32, "triangle")), levels=1)
+    upper = dolfinx_bddc.report(problem.solver).levels[1]
+    assert (upper.indicator > 1.001) == (few_ranks < COMM.size)
