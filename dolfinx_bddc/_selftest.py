@@ -119,3 +119,4 @@ def main() -> None:
         PETSc.Sys.Print(
             f"The {kind} test took {iterations} iterations, to an error of {error:.0e}."
         )
+    PETSc.Sys.Print("All tests have passed.")

@@ -55,7 +55,8 @@ def find_null_vectors(space: Space, problem: Eigenproblem) -> NullVectors | IllC
         if (count := int((energies < tuning.NULL_ENERGY).sum())) == 0:
             return IllConditioned(place)
         place = space.locate_largest(roots * modes[0])
-    cause = "nothing holds a part" + ", or fixes a field," * (not problem.is_semidefinite)
+    cause = "nothing holds the body, or its part"
+    cause = cause if problem.is_semidefinite else "nothing fixes a field, or holds a part"
     if count > tuning.MOST_NULL_VECTORS:
         return NullVectors(singular_message(f"over {tuning.MOST_NULL_VECTORS}", cause, place), None)
     message = singular_message(count, cause, place)

@@ -22,6 +22,11 @@ class CoarseSolver(Protocol):
 class Settings:
     """The parsed options. Each field up to `threads` is the option `pc_bddc_<field>`."""
 
+    solve_rtol: float
+    exact_memory: int
+    fallback: bool
+    monitor: bool
+    solve: bool | None
     adaptive_threshold: float
     adaptive_nmax: int
     use_edges: bool
@@ -32,12 +37,7 @@ class Settings:
     coarsening_ratio: int | None
     subdomain_size: int
     keep_eigenvalues: int
-    monitor: bool
     reduce_to_interface: bool
-    solve: bool | None
-    solve_rtol: float
-    exact_memory: int
-    fallback: bool
     threads: int | None
     has_default_threshold: bool
     """Whether the user left τ unset, so that the upper levels may take another."""

@@ -77,7 +77,7 @@ OPTIONS: dict[str, tuple[_Kind, Any, Any]] = {
     "reduce_to_interface": (_FLAG, True, True),
     "solve": (_FLAG, None, None),
     "solve_rtol": (_Kind("a number between 0 and 1", _tolerance), 1e-10, 1e-10),
-    "exact_memory": (_whole(0), 2000, 2000),
+    "exact_memory": (_whole(0)._replace(accepts="a whole number of megabytes, or inf"), 2000, 2000),
     "fallback": (_FLAG, True, True),
     "threads": (_whole(1, 1024), None, None),
 }

@@ -133,7 +133,7 @@ class Report:
 
     def _work(self) -> Iterator[str]:
         if self.inertia:
-            yield "eigenvalues: {} negative, {} zero, {} positive".format(*self.inertia)
+            yield "inertia: {} negative, {} zero and {} positive eigenvalues".format(*self.inertia)
         if self.strategy and not self.is_fallback:
             yield f"strategy: {self.strategy}, because {self.reason}"
         if self.iterations > 0:

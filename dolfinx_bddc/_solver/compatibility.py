@@ -70,7 +70,7 @@ class NullSpace:
 
     def refusal(self) -> NumericalError:
         """Make the error for a load that is not balanced."""
-        return NumericalError(f"{self._message} Only a balanced load can be solved for without.")
+        return NumericalError(f"{self._message} As it is, the load is not balanced.")
 
     def warning(self) -> str:
         """Word the warning for a load that is balanced."""

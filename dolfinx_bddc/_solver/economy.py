@@ -185,7 +185,9 @@ class Economy:
         iterating = iterating._replace(set_up=tuning.FIRST_SET_UP * iterating.set_up)
         if _cost(exact, 1.0, loads) > _cost(iterating, 1.0, loads):
             return Verdict(False, "iterating costs less than exact factors, for few loads")
-        return Verdict(True, "many loads are waiting" if loads > 1 else "the problem is small")
+        if loads > 1:
+            return Verdict(True, "many loads are waiting")
+        return Verdict(True, "they cost less than iterating, at this size")
 
     def _exact(self) -> Prices:
         size = self._size

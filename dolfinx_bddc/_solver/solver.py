@@ -130,7 +130,7 @@ class Solver:
             )
 
         plan = retry(attempt, strategy, self._announce)
-        self._print(f"BDDC strategy: {plan.strategy}")
+        self._print(f"BDDC strategy: {plan.strategy}, because {self._reason}")
         return plan
 
     def set_up(self, system: System, role: Role, plan: Plan | NoWork) -> bool:

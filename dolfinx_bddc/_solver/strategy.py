@@ -97,15 +97,15 @@ class Strategy:
         return np.vstack(rows) if rows else None
 
     def __str__(self) -> str:
-        vectors = self.vectors_to_fix()
         parts = [
             ("Cholesky", "signed Cholesky", "LU")[self.matrix_type],
             f"{'single' if self.is_single else 'double'} precision",
-            "exact factors" if self.is_exact else "a lower threshold" * bool(self.tightening),
-            "only what has changed" * self.is_partial,
+            "exact factors" if self.is_exact else "iterating",
+            "a lower threshold" * (bool(self.tightening) and not self.is_exact),
+            "unchanged parts kept" * self.is_partial,
             "a shifted diagonal" * (self.shift > 0),
             "added corners" * bool(self.corners),
-            "" if vectors is None else f"{len(vectors)} fixing nodes",
+            "free motions held" * (self.vectors_to_fix() is not None),
         ]
         return ", ".join(filter(None, parts))
 
