@@ -134,8 +134,8 @@ def test_the_loop_returns_the_first_result_and_tells_each_step():
     assert (result, told) == (
         "factors",
         [
-            f"Cholesky, double precision, a shifted diagonal: {reason}",
-            f"signed Cholesky, double precision: {reason}",
+            f"Cholesky, double precision, iterating, a shifted diagonal: {reason}",
+            f"signed Cholesky, double precision, iterating: {reason}",
         ],
     )
 
