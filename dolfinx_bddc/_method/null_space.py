@@ -27,13 +27,18 @@ class Eigenproblem(NamedTuple):
     is_semidefinite: bool
 
 
-def find_null_vectors(space: Space, problem: Eigenproblem) -> NullVectors | IllConditioned | None:
+def find_null_vectors(
+    space: Space, original: Eigenproblem, equilibrated: Eigenproblem | None = None
+) -> NullVectors | IllConditioned | None:
     """Find the modes whose energy is mere rounding, by block inverse iteration. Collective.
 
     The trial vectors are M⁻¹ √σ g for random g, in which null vectors dominate. Blocks are added
     until the Rayleigh–Ritz values of their span go on past the null ones. Those are true null
     vectors only if a gap follows them: a slender body has low modes at every level.
+
+    The search uses the `equilibrated` matrix, unless the `original` one contradicts its result.
     """
+    problem = equilibrated or original
     roots = np.sqrt(problem.magnitudes)
     trials: list[list[Floats]] = [[] for _ in range(2 - problem.is_semidefinite)]
     count = 0
@@ -45,6 +50,9 @@ def find_null_vectors(space: Space, problem: Eigenproblem) -> NullVectors | IllC
         count = int((energies < tuning.NULL_ENERGY).sum())
     if count == 0:
         return None
+    # An element with stiff terms of its own can bury the weak one that holds a soft neighbour.
+    if equilibrated and not _are_null(space.comm, original, modes[:count]):
+        return find_null_vectors(space, original)
     place = space.locate_largest(roots * modes[0])
     if (energies[count:] < tuning.NULL_GAP).any():
         if not problem.is_semidefinite:
@@ -97,6 +105,16 @@ def orthonormal(comm: Communicator, rows: Floats, magnitudes: Floats) -> Floats:
 def project_out(comm: Communicator, rows: Floats, x: Floats) -> Floats:
     """Take the part of a vector that is orthogonal to some orthonormal rows. Collective."""
     return x - total(comm, rows @ x) @ rows
+
+
+def _are_null(comm: Communicator, problem: Eigenproblem, modes: Floats) -> bool:
+    """Tell whether a symmetric matrix has no energy in the span of some rough modes."""
+    energies, mixes = _ritz(comm, problem, modes)
+    if (energies > tuning.NULL_GAP).any():
+        # A stiff part magnifies the roughness, which a step of inverse iteration removes.
+        smooth = [problem.inverse(problem.magnitudes * mix, False) for mix in mixes]
+        energies, _ = _ritz(comm, problem, np.array(smooth))
+    return int((energies < tuning.NULL_GAP).sum()) == len(modes)
 
 
 def _ritz(comm: Communicator, problem: Eigenproblem, *spans: Floats) -> tuple[Floats, Floats]:

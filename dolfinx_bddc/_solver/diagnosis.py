@@ -110,14 +110,12 @@ def _search(
     decomposition: Decomposition, factors: Factors, matrix: FixedMatrix
 ) -> NullVectors | IllConditioned | None:
     """Look for null vectors: with equilibrated elements if Cholesky takes those, else as is."""
-    space, problem = decomposition.space, None
-    if matrix.system.classification.is_definite:
-        problem = _equilibrated(decomposition, factors, matrix)
-    if problem is None:
-        sizes, is_free = matrix.fields.magnitudes, matrix.system.is_free[: space.owned]
-        is_semidefinite = not matrix.fields.signs
-        problem = Eigenproblem(matrix.multiply, factors.inverse(), sizes, is_free, is_semidefinite)
-    return find_null_vectors(space, problem)
+    space, is_semidefinite = decomposition.space, not matrix.fields.signs
+    sizes, is_free = matrix.fields.magnitudes, matrix.system.is_free[: space.owned]
+    original = Eigenproblem(matrix.multiply, factors.inverse(), sizes, is_free, is_semidefinite)
+    if not matrix.system.classification.is_definite:
+        return find_null_vectors(space, original)
+    return find_null_vectors(space, original, _equilibrated(decomposition, factors, matrix))
 
 
 def _equilibrated(

@@ -48,6 +48,22 @@ def test_no_supports(n, cell, count, method):
     solves_a_balanced_load((case.a, case.L, []), count, method)
 
 
+@pytest.mark.serial  # This mesh has no ghost cells.
+@pytest.mark.parametrize("way", [SMALL, {"ksp_type": "preonly"}])
+def test_soft_cells_on_weak_springs_are_not_free(way):
+    """To a stiff cell such a spring is mere rounding. Yet only the body as a whole is free."""
+    domain = gallery.unstructured(41)
+    young = fem.Function(fem.functionspace(domain, ("DG", 0)))
+    young.interpolate(lambda x: np.where(noise(x) < 0.04, 1e-12, 1.0))
+    space = fem.functionspace(domain, ("DG", 1, (2,)))
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    spring = ufl.conditional(young("+") * young("-") < 1, 1e-16, 100)
+    a = young * ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v)) * ufl.dx
+    a += spring * ufl.dot(ufl.jump(u), ufl.jump(v)) * ufl.dS
+    with refusal(" 3 free motions"):
+        linear((a, v[0] * ufl.dx, []), **way).solve()
+
+
 def test_a_hinge_and_loose_bodies():
     domain = carved(
         24,
