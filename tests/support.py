@@ -141,8 +141,9 @@ def as_if_large(is_on=True):
             patch.setattr(tuning, "ROUNDED_FROM", 0)
             patch.setattr(tuning, "WAVE_ENTRIES", 0)
             patch.setattr(tuning, "LEAST_WORK", 1)
-            for name in ("SMALL_MATRIX", "PRICE_OF_PRODUCT", "OVERHEAD_OF_SWEEP"):
-                patch.setattr(tuning, name, 0)
+            patch.setattr(tuning, "SMALL_MATRIX", 0)
+            patch.setattr(tuning, "PRICE_OF_PRODUCT", 0)
+            patch.setattr(tuning, "OVERHEAD_OF_SWEEP", 1e-9)  # It may be all of a divisor.
             patch.setattr(tuning, "FEW_LOADS", 1)
             patch.setattr(tuning, "PRICE_OF_SWEEP", 0.01)
         yield
