@@ -45,6 +45,7 @@ class DirectFactors:
     Attributes:
         signs: The diagonal of Σ, by place. It is empty for Cholesky.
         static_pivots: The number of pivots that were raised in each front.
+        smallest_pivots: The smallest pivot of each front, for Cholesky.
         was_factored: Whether the last call of `factor` took in each front.
         is_empty: Whether there has been no such call.
     """
@@ -58,6 +59,7 @@ class DirectFactors:
         self._swept = self._factors
         self.signs = np.ones(tree.pivots * has_signs, np.float32)
         self.static_pivots = np.zeros(len(tree), np.int64)
+        self.smallest_pivots = np.full(len(tree), np.inf)
         self.was_factored, self.is_empty = np.zeros(len(tree), bool), True
         self._saved = Arena(len(tree), 0, [float] * halves)
         self._update_sizes = triangle(tree.fronts.borders.sizes)
@@ -110,7 +112,7 @@ class DirectFactors:
             for first, stop in spans.tolist():
                 if len(chosen := first + np.flatnonzero(is_due[first:stop])):
                     is_due[chosen] = False
-                    given = chosen, tree.fronts.firsts[first], starts, own
+                    given = self.smallest_pivots, chosen, tree.fronts.firsts[first], starts, own
                     if outcome := eliminate_fronts(structure, halves, signing, *given):
                         return outcome
             return DONE

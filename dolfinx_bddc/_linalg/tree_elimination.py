@@ -107,6 +107,7 @@ def eliminate_fronts(
     structure: Structure,
     halves: tuple[Half, ...],
     signing: Signing | None,
+    smallest_pivots: Floats,
     chosen: Ints,
     first_place: int,
     saved_starts: Ints,
@@ -115,7 +116,8 @@ def eliminate_fronts(
     """Factor some fronts of a subtree, in postorder, as `multifrontal.eliminate_groups` does.
 
     The subtree's pivots start at `first_place`. `saved_starts` tells where each front's update is
-    or will be saved, or is -1. `signing.static_pivots` has an entry for each front.
+    or will be saved, or is -1. `signing.static_pivots` has an entry for each front, and so has
+    `smallest_pivots`, which only Cholesky fills.
     """
     fronts, dofs, last = structure.fronts, at(structure.dofs, 0), len(halves) - 1
     places, integers = at(scratch.places, 0), at(scratch.integers, 0)
@@ -156,8 +158,12 @@ def eliminate_fronts(
         gone = first
 
         if signing is None:
-            if not eliminate(_front(scratch, 0, size), pivots):
+            a, largest = _front(scratch, 0, size), 0.0
+            if not eliminate(a, pivots):
                 return NOT_DEFINITE
+            for i in range(pivots):  # The factor's diagonal holds reciprocals.
+                largest = max(largest, at(a, i, i)[0] ** 2)
+            smallest_pivots[f] = 1 / largest
         else:
             for i in range(size):
                 scratch.magnitudes[i] = signing.inverse_magnitudes[unknowns[i]]

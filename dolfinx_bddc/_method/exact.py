@@ -90,10 +90,11 @@ class ExactFactors(Factors):
         return ElementRequest()
 
     def screen(self, fields: Fields) -> Screening:
-        """Load every unknown, so that the pivots have nothing to add.
+        """Load every unknown at random.
 
         With Cholesky, the forward sweep is enough: ‖U⁻ᵀ g‖² is about the sum of the reciprocal
-        energies of all modes, in which the softest stands out.
+        energies of all modes, in which the softest stands out. One load in a thousand has too
+        little of a null vector for that, so the pivots count too.
         """
         sizes, load, own = fields.magnitudes, np.empty(self.space.owned), self._own
         fill_scaled_noise(self.comm.rank, sizes, (0, len(load)), load)
@@ -110,7 +111,9 @@ class ExactFactors(Factors):
             top.forward(y, 0, has_signs=False)
             squares += inner(y[: top.tree.pivots], y[: top.tree.pivots])
         condition = float(self.comm.agree([squares])[0])
-        return Screening(not condition * tuning.SOFT_ENERGY < 1, condition)
+        pivot = self._relative_pivot([part.smallest_pivots for part in self._parts], fields)
+        is_firm = condition * tuning.SOFT_ENERGY < 1 and pivot >= tuning.TINY_PIVOT
+        return Screening(not is_firm, condition)
 
     def survey(self) -> list[LevelSurvey]:
         interface, grouping = self._branches

@@ -65,7 +65,8 @@ class Factors(ABC):
 
     def __init__(self, space: Space, is_free: Flags, factor_format: FactorFormat) -> None:
         self.space, self.comm, self.factor_format = space, space.comm, factor_format
-        self._dirichlet = np.flatnonzero(~is_free[: space.owned])
+        self._is_free = is_free[: space.owned]
+        self._dirichlet = np.flatnonzero(~self._is_free)
         self._dirichlet_diagonal = np.ones(len(self._dirichlet))
         self.fixing, self.has_exact_interiors, self.excess_inertia = FixingNodes(), False, 0
         self.condition, self.interface_size, self.has_drifted = np.inf, 0, False
@@ -122,6 +123,14 @@ class Factors(ABC):
     @abstractmethod
     def survey(self) -> list[LevelSurvey]:
         """Describe the decomposed levels, finest first."""
+
+    def _relative_pivot(self, pivots: list[Floats], fields: Fields) -> float:
+        """Find the least pivot over its rank's stiffest entry. Signed pivots come scaled."""
+        sizes = fields.magnitudes
+        # Python's own floats overflow without a warning.
+        stiffest = 1.0 if fields.signs else float(sizes.max(initial=0.0, where=self._is_free))
+        smallest = float(min(part.min(initial=np.inf) for part in pivots))
+        return self.comm.allreduce(smallest / stiffest if stiffest else np.inf, min)
 
     @abstractmethod
     def _factor(

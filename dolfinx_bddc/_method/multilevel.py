@@ -67,15 +67,12 @@ class MultilevelFactors(Factors):
     def screen(self, fields: Fields) -> Screening:
         """Load the interface alone, since the interiors' pivots show all that is theirs."""
         level, sizes = self.hierarchy.levels[0], fields.magnitudes
-        interface, is_free = level.interface, level.topology.elements.is_free[: len(sizes)]
+        interface = level.interface
         on_interface = interface.sum(interface.restrict(sizes))
         noise = np.random.default_rng(interface.comm.rank).random(len(on_interface))
         load = np.sqrt(on_interface) * interface.sum(noise - 0.5)
         u = self.hierarchy.interface_correction(load, SolveMode())
-        # Python's own floats overflow without a warning.
-        stiffest = 1.0 if fields.signs else float(sizes.max(initial=0.0, where=is_free))
-        smallest = float(level.interiors.smallest_pivots.min(initial=np.inf))
-        pivot = self.comm.allreduce(smallest / stiffest if stiffest else np.inf, min)
+        pivot = self._relative_pivot([level.interiors.smallest_pivots], fields)
         work, weight = total(self.comm, np.array([(u * load).sum(), (u * u * on_interface).sum()]))
         return Screening.of_response(work, weight, bool(fields.signs), pivot)
 

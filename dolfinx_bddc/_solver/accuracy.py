@@ -200,14 +200,17 @@ def error_of_cholesky(equations: Equations, b: Floats, x: Floats) -> float:
     """Estimate by one product the error that exact Cholesky factors leave, or give inf. Collective.
 
     If the residual is mere rounding, it is like a random load, of which about 1 / √n lies along the
-    softest mode. A larger one may come from an asymmetry, and lie along it whole.
+    softest mode. A larger one may come from an asymmetry, and lie along it whole. The solution
+    itself bounds the condition number from below, where the factors' own estimate was unlucky.
     """
-    factors, norms = equations.preconditioner.factors, equations.norms
+    factors, r = equations.preconditioner.factors, np.empty(len(x))
     kept = None if equations.is_stale else factors.diagonal
     diagonal = equations.operator.diagonal if kept is None else kept.copy()
-    error = _backward_error_by_diagonal(equations, b, x, np.empty(len(x)), diagonal)
-    spread = np.sqrt(norms.counts(len(x)).sum()) if error <= tuning.ROUNDING_OF_ROW else 1.0
-    magnification = max(1.0, factors.condition / spread)
+    sums = [inner(x, np.multiply(diagonal, x, out=r)), inner(x, b), len(x)]
+    stiff, work, rows = equations.operator.comm.agree(sums)
+    error = _backward_error_by_diagonal(equations, b, x, r, diagonal)
+    spread = np.sqrt(rows) if error <= tuning.ROUNDING_OF_ROW else 1.0
+    magnification = max(1.0, np.fmax(stiff / abs(work), factors.condition) / spread)
     return float(error * magnification) if error <= tuning.STABLE else np.inf
 
 

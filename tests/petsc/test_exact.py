@@ -35,6 +35,7 @@ from support import (
 
 from dolfinx_bddc import cell_functions, plot_decomposition, report
 from dolfinx_bddc._core import tuning
+from dolfinx_bddc._method import exact
 from dolfinx_bddc._petsc.driver import totals_of
 
 PREONLY = {"ksp_type": "preonly"}
@@ -308,6 +309,30 @@ def test_old_factors_do_not_hide_that_a_matrix_has_become_singular(monkeypatch):
         problem.solve()
     spring.value = 0.01
     solved(problem)
+
+
+def unseen_free_membranes(monkeypatch):
+    """The screen's random load misses their null vector. Some get through Cholesky, by rounding."""
+    monkeypatch.setattr(exact, "fill_scaled_noise", lambda *given: given[-1].fill(0.0))
+    for n in range(5, 13):
+        space = fem.functionspace(gallery.unstructured(n), ("Lagrange", 1))
+        u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+        yield linear((ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, v * ufl.dx, []), **PREONLY)
+
+
+def test_the_pivots_show_a_null_vector_that_a_random_load_misses(monkeypatch):
+    for problem in unseen_free_membranes(monkeypatch):
+        with refusal("1 free motion"):
+            problem.solve()
+
+
+@pytest.mark.filterwarnings("ignore:The solve did not reach")
+def test_the_solution_shows_a_null_vector_that_the_pivots_miss_too(monkeypatch):
+    monkeypatch.setattr(tuning, "TINY_PIVOT", 0)
+    for problem in unseen_free_membranes(monkeypatch):
+        with contextlib.suppress(PETSc.Error):
+            problem.solve()
+        assert problem.solver.reason <= 0
 
 
 @pytest.mark.parametrize("name", ["fibres", "mixed", "nonsymmetric"])

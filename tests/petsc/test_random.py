@@ -54,6 +54,7 @@ SEEDS += [(Coupling, seed, seed % 3 == 0) for seed in range(5, 200, 10)]
 SEEDS += [(Encounter, seed, True) for seed in (704997, 710247)]  # Asymmetries of a few roundings.
 SEEDS += [(Encounter, seed, True) for seed in (923589, 1033359)]  # Factors that grew at resonances.
 SEEDS += [(Coupling, 1121525, False)]  # A soft cell whose springs equilibration loses.
+SEEDS += [(Trial, 1225296, True)]  # A null vector that the screen's random load all but misses.
 
 
 @pytest.mark.parametrize(("kind", "seed", "leaves_choice"), SEEDS)
