@@ -1,5 +1,6 @@
 """Coming releases of numba and DOLFINx, made from the installed ones by changing an interface."""
 
+import numba
 import numpy as np
 import pytest
 from dolfinx import graph
@@ -39,6 +40,8 @@ def test_a_later_numba_works_or_is_named(symptom, tmp_path):
     if symptom == "none":
         assert "works" in result.stdout, result.stderr
         return
+    if symptom == "AttributeError" and numba.version_info.short < (0, 60):
+        symptom = "TypingError"  # It wraps any error that it meets while typing.
     last_line = result.stderr.splitlines()[-1]
     assert result.returncode == 1
     assert all(part in last_line for part in ("numba 9.0.0", symptom, 'pip install "numba>='))
