@@ -113,7 +113,7 @@ DEFINITE_RTOL, DEFINITE_STEPS = 1e-10, 300
 BORDER_SINGULAR, BORDER_ASYMMETRY = 1e-15, 1e-6
 """The border's scaled Schur complement is singular to rounding, and symmetric to single's."""
 
-# Solving (`_solver/krylov.py`, `_solver/accuracy.py`, `_solver/solution.py`)
+# Solving (`_solver/krylov.py`, `_solver/solution.py`, and the checks that it calls)
 
 MOST_STEPS = 1000
 """BDDC takes tens of iterations, so a solve that has taken this many will not converge."""

@@ -102,6 +102,15 @@ def _substitute(u: Floats, b: Floats) -> None:
         substitute_tile(*factor, at(b, 0, j), b.strides[0] >> 3, len(b), b.shape[1] - j)
 
 
+@inline
+def smallest_pivot(u: Floats, pivots: int) -> float:
+    """Find the least pivot of a Cholesky factor, whose diagonal holds their reciprocal roots."""
+    largest = 1e-300
+    for i in range(pivots):
+        largest = max(largest, at(u, i, i)[0] ** 2)
+    return 1 / largest
+
+
 @routine
 def eliminate(a: Floats, pivots: int) -> bool:
     """Eliminate the first `pivots` unknowns of `a` in place, by blocked Cholesky factorisation.

@@ -18,7 +18,7 @@ from .._jit.compiler import kernel, routine, view
 from .._jit.pointers import Pointer, after
 from .._jit.views import at, block
 from .blocks import Blocks, store_factor
-from .dense import clear_upper, eliminate
+from .dense import clear_upper, eliminate, smallest_pivot
 from .filling import (
     FIRST,
     FOREIGN,
@@ -187,7 +187,7 @@ def eliminate_groups(
         fronts = plan.fronts[first : plan.first_fronts[g + 1]]
         subsets = at(plan.subsets, plan.subset_offsets[g])
         _prepare(fronts, at(plan.dofs.entries, start), kept, subsets, scratch)
-        largest, static_pivots = 1e-300, 0
+        smallest, static_pivots = 1e300, 0
         for half in halves:
             half.coupling_offsets[k + 1] = half.coupling_offsets[k]
         for f in range(len(fronts)):
@@ -237,14 +237,12 @@ def eliminate_groups(
             for i in range(pivots):
                 places[dofs[i]] = GONE
 
-            # Eliminate the pivots, and store their rows. The factor's diagonal holds reciprocals,
-            # so `largest` tracks the inverse of the smallest pivot.
+            # Eliminate the pivots, and store their rows.
             a = _front(halves[0], fronts, f, scratch)
             if signing is None:
                 if not eliminate(a, pivots):
                     return NOT_DEFINITE
-                for i in range(pivots):
-                    largest = max(largest, at(a, i, i)[0] ** 2)
+                smallest = min(smallest, smallest_pivot(a, pivots))
             else:
                 inverse_magnitudes, signs = (
                     at(scratch.inverse_magnitudes, 0),
@@ -259,9 +257,9 @@ def eliminate_groups(
                     a, b, len(halves), pivots, inverse_magnitudes, tuning.PIVOT_GROWTH, signs
                 )
                 signing.static_pivots[g] = static_pivots
-                for i in range(pivots):
+                for i in range(pivots):  # The factor's diagonal holds reciprocal roots.
                     inverse = abs(signing.inverse_magnitudes[dofs[i]])
-                    largest = max(largest, at(a, i, i)[0] ** 2 / inverse)
+                    smallest = min(smallest, inverse / at(a, i, i)[0] ** 2)
             for half in halves:
                 u = block(_front(half, fronts, f, scratch), 0, 0, pivots, inner)
                 store_factor(u, half.factor, plan.factor_offsets[g] + fronts[f].factor)
@@ -280,5 +278,5 @@ def eliminate_groups(
             assign(width, upper(schur), packed(at(half.schur, results.schur_starts[g]), width))
         for i in range(start, plan.dofs.offsets[g + 1]):
             places[plan.dofs.entries[i]] = FOREIGN
-        results.smallest_pivots[g] = 1 / largest
+        results.smallest_pivots[g] = smallest
     return DONE

@@ -14,7 +14,7 @@ from .._jit.compiler import inline, kernel, view
 from .._jit.pointers import Pointer
 from .._jit.views import at, block
 from .blocks import Blocks, store_factor
-from .dense import clear_upper, eliminate
+from .dense import clear_upper, eliminate, smallest_pivot
 from .elimination_tree import Fronts
 from .filling import FIRST, FOREIGN, GONE, add_elements, padded_front, place_rows
 from .fronts import Mesh
@@ -158,12 +158,10 @@ def eliminate_fronts(
         gone = first
 
         if signing is None:
-            a, largest = _front(scratch, 0, size), 0.0
+            a = _front(scratch, 0, size)
             if not eliminate(a, pivots):
                 return NOT_DEFINITE
-            for i in range(pivots):  # The factor's diagonal holds reciprocals.
-                largest = max(largest, at(a, i, i)[0] ** 2)
-            smallest_pivots[f] = 1 / largest
+            smallest_pivots[f] = smallest_pivot(a, pivots)
         else:
             for i in range(size):
                 scratch.magnitudes[i] = signing.inverse_magnitudes[unknowns[i]]

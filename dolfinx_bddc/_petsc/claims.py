@@ -5,10 +5,11 @@ from petsc4py import PETSc
 from .._core import libpetsc
 from .._core.arrays import Ints
 from .._solver import solution
-from .._solver.accuracy import is_recurrence_sound, passes_quick_check
+from .._solver.accuracy import is_recurrence_sound
 from .._solver.equations import Equations
 from .._solver.krylov import Iteration, Outcome
 from .._solver.preconditioner import Preconditioner
+from .._solver.quick_check import QuickCheck
 
 _Reason = PETSc.KSP.ConvergedReason
 _OF_ATOL = _Reason.CONVERGED_ATOL, 9
@@ -66,11 +67,9 @@ class Claim:
 
     def check(self, equations: Equations) -> Iteration:
         """Check x, and correct it within the solver's limit on iterations. Collective."""
-        b, rtol = self._b.array_r, self.rtol
+        b, rtol, rows = self._b.array_r, self.rtol, self._iterated_rows
         is_quick = equations.preconditioner.strategy is self._trusted and equations.is_well_founded
-        if is_quick and passes_quick_check(
-            equations, b, self._x.array_r, rtol, self._iterated_rows
-        ):
+        if is_quick and QuickCheck(equations, b, self._x.array_r, rows).confirms(rtol):
             return Iteration(Outcome.CONVERGED, 0, self._error)
         x = self._x.array_r.copy()
         result = solution.refine(equations, b, x, rtol, self._max_steps - self._ksp.its)

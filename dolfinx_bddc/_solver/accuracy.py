@@ -11,9 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core import tuning
-from .._core.arrays import Floats, Ints
-from .._core.ranks import total
-from .._linalg.long_vectors import combine, inner
+from .._core.arrays import Floats
+from .._linalg.long_vectors import inner
 from . import krylov
 from .equations import Equations
 
@@ -156,70 +155,3 @@ def is_recurrence_sound(iteration: krylov.Iteration, rtol: float, norm: float) -
     A first step that dwarfs the solution loosens the tolerance, and leaves its rounding behind.
     """
     return max(iteration.error / max(rtol, 1e-300), iteration.first_error) <= tuning.LEEWAY * norm
-
-
-@np.errstate(all="ignore")
-def passes_quick_check(
-    equations: Equations, b: Floats, x: Floats, rtol: float, iterated_rows: Ints | None
-) -> bool:
-    """Confirm, by one product, a tolerance that was reached with Cholesky factors. Collective.
-
-    By the paper's theory M⁻¹ r is then no smaller than the error, if r was the true residual. With
-    the diagonal D for the rows' norms, and a condition number κ of at least xᵀ D x / xᵀ A x:
-
-    1. The backward error must be within the tolerance.
-    2. κ times rounding must not be a large error.
-    3. An iteration that saw only `iterated_rows` must have left no more than rounding in the
-       others, or so little that κ times it is within the tolerance.
-    4. The error along x, xᵀ r / xᵀ A x, must be within the tolerance or be that of rounding.
-       An asymmetry of a few roundings passes for rounding in each row, and adds up there.
-    5. That speaks for the softest modes only if x has some of them. If not, even rounding must
-       leave them within the tolerance.
-    """
-    allowed = max(tuning.LEEWAY * rtol, tuning.STABLE)
-    # Only two vectors are made, since this comes when the most memory is in use.
-    diagonal, r = equations.operator.diagonal, np.empty(len(x))
-    stiff = inner(x, np.multiply(diagonal, x, out=r))
-    if not _backward_error_by_diagonal(equations, b, x, r, scaled := diagonal) <= allowed:
-        return False
-    along = inner(x, r)
-    r[slice(None) if iterated_rows is None else iterated_rows] = 0.0
-    sums = np.array([inner(r, scaled), stiff, inner(x, b), along, len(x)])
-    unseen, stiff, work, along, rows = total(equations.operator.comm, sums)
-    condition = np.fmax(stiff / abs(work), equations.preconditioner.factors.condition)
-    drift = np.sqrt(unseen / stiff)
-    is_clean = drift <= tuning.ROUNDING_OF_ROW or drift * condition <= allowed
-    is_unbiased = abs(along) <= max(allowed * abs(work), tuning.BIAS_OF_ROW * stiff)
-    is_soft = stiff >= tuning.SOFT_SHARE * condition * abs(work)
-    is_seen = is_soft or tuning.ROUNDING_OF_ROW * condition / np.sqrt(rows) <= allowed
-    return bool(is_clean and is_unbiased and is_seen and condition < tuning.HIGH_CONDITION)
-
-
-@np.errstate(all="ignore")
-def error_of_cholesky(equations: Equations, b: Floats, x: Floats) -> float:
-    """Estimate by one product the error that exact Cholesky factors leave, or give inf. Collective.
-
-    If the residual is mere rounding, it is like a random load, of which about 1 / √n lies along the
-    softest mode. A larger one may come from an asymmetry, and lie along it whole. The solution
-    itself bounds the condition number from below, where the factors' own estimate was unlucky.
-    """
-    factors, r = equations.preconditioner.factors, np.empty(len(x))
-    kept = None if equations.is_stale else factors.diagonal
-    diagonal = equations.operator.diagonal if kept is None else kept.copy()
-    sums = [inner(x, np.multiply(diagonal, x, out=r)), inner(x, b), len(x)]
-    stiff, work, rows = equations.operator.comm.agree(sums)
-    error = _backward_error_by_diagonal(equations, b, x, r, diagonal)
-    spread = np.sqrt(rows) if error <= tuning.ROUNDING_OF_ROW else 1.0
-    magnification = max(1.0, np.fmax(stiff / abs(work), factors.condition) / spread)
-    return float(error * magnification) if error <= tuning.STABLE else np.inf
-
-
-def _backward_error_by_diagonal(
-    equations: Equations, b: Floats, x: Floats, r: Floats, diagonal: Floats
-) -> float:
-    """Find ‖D⁻¹ r‖ / ‖x‖, or NaN. `r` becomes the residual, and `diagonal` becomes D⁻¹ r."""
-    norms = equations.norms
-    equations.multiply(x, r)
-    combine(1.0, b, -1.0, r)
-    error, size = (norms.together(norms(v)) for v in (np.divide(r, diagonal, out=diagonal), x))
-    return error / max(size, tuning.SMALLEST_FIELD) if size < np.inf else np.nan

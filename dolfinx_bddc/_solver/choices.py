@@ -41,6 +41,15 @@ class Choices(NamedTuple):
         return self.strategy.corners[-1].level if self.strategy.corners else 1
 
     @property
+    def harmless_negative_modes(self) -> int:
+        """Without exact upper levels, even one such mode may be their wrinkle."""
+        return tuning.FEW_NEGATIVE_MODES if self._has_few_ranks else 0
+
+    @property
+    def _has_few_ranks(self) -> bool:
+        return self.ranks <= tuning.FEW_RANKS
+
+    @property
     def _wants_exact_upper_levels(self) -> bool:
         """Cut loose, a large subdomain under compression wrinkles where the body does not.
 
@@ -48,4 +57,4 @@ class Choices(NamedTuple):
         """
         is_needed = self.strategy.tightening is not Tightening.NONE
         has_signs = self.strategy.matrix_type is not MatrixType.DEFINITE
-        return has_signs and (is_needed or self.ranks <= tuning.FEW_RANKS)
+        return has_signs and (is_needed or self._has_few_ranks)

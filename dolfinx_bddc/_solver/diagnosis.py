@@ -38,7 +38,7 @@ def diagnose(
     decomposition: Decomposition,
     factors: Factors,
     matrix: FixedMatrix,
-    strategy: Strategy,
+    choices: Choices,
     affords_exact: Callable[[Factors, bool], bool],
 ) -> Diagnosis | None:
     """Say what is wrong with finished factors, if anything. Collective.
@@ -46,9 +46,8 @@ def diagnose(
     `affords_exact` tells whether exact factors are worth their cost, given whether they are needed.
     """
     space, system, count = decomposition.space, matrix.system, factors.excess_inertia
-    # On many ranks the upper levels are not exact, and even one such mode may be their wrinkle.
-    harmless = tuning.FEW_NEGATIVE_MODES if space.comm.size <= tuning.FEW_RANKS else 0
-    if not strategy.is_exact and count > harmless:
+    strategy = choices.strategy
+    if not strategy.is_exact and count > choices.harmless_negative_modes:
         inertia = ExcessInertia(count, affords_exact(factors, count > tuning.MANY_NEGATIVE_MODES))
         if tightening_for(inertia) > strategy.tightening:
             return inertia

@@ -112,10 +112,9 @@ class Factoriser:
             if anywhere(self._space.comm, not max(high, 1 / low) < tuning.SINGLE_RANGE):
                 return SingleInDoubt("the entries are beyond the range of single precision")
         matrix = FixedMatrix(system, plan.fields, self._fixing_nodes(system, plan))
-        diagnosis = self.factors.update(
-            matrix, plan.redone, self._choices(strategy), strategy.shift
-        )
-        given = self._decomposition, self.factors, matrix, strategy, affords_exact
+        choices = self._choices(strategy)
+        diagnosis = self.factors.update(matrix, plan.redone, choices, strategy.shift)
+        given = self._decomposition, self.factors, matrix, choices, affords_exact
         return diagnosis or diagnose(*given) or matrix
 
     def _have_springs_drifted(self, fields: Fields) -> bool:

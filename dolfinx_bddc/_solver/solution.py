@@ -11,16 +11,11 @@ from .._core.diagnoses import Diagnosis, MissedTolerance, RoundingFloor
 from .._core.phases import event
 from .._core.ranks import anywhere
 from .._linalg.long_vectors import is_finite
-from .accuracy import (
-    Estimate,
-    Estimator,
-    error_of_cholesky,
-    is_recurrence_sound,
-    passes_quick_check,
-)
+from .accuracy import Estimate, Estimator, is_recurrence_sound
 from .equations import Equations
 from .krylov import Iteration, Method, Outcome, Stop, iterate
 from .preconditioner import Proof
+from .quick_check import QuickCheck
 
 _LAST_STALL = 2
 """After this many corrections in a row without a gain, no other follows."""
@@ -61,7 +56,7 @@ def solve(
         most = tuning.MOST_CORRECTION_STEPS
     if method is Method.CG and _has_sound_estimate(equations, first, rtol, norm := stop.norm(x)):
         rows = equations.preconditioner.factors.interface_rows if is_reduced else None
-        if passes_quick_check(equations, b, x, rtol, rows):
+        if QuickCheck(equations, b, x, rows).confirms(rtol):
             return first._replace(error=first.error / norm)
     return refine(equations, b, x, rtol, most).after(first.steps)
 
@@ -181,15 +176,16 @@ def _solve_exactly(equations: Equations, b: Floats, x: Floats, request: Request)
     if is_proven(equations) and not anywhere(preconditioner.factors.comm, not is_finite(x)):
         return Iteration(Outcome.CONVERGED, 1, preconditioner.proofs[way].error)
     is_plain = preconditioner.is_plain_inverse and equations.operator.is_identity_map
-    may_be_quick = request.needs_fixed_inverse or (is_plain and equations.is_plain_cholesky)
-    error = _error_if_stable(equations, b, x) if may_be_quick else np.inf
-    # An eigensolver's forward error does not matter, since it lies along the modes sought. And no
-    # correction improves on Cholesky's factors if they leave mere rounding in every row.
-    if error < np.inf and (
-        error <= request.rtol
-        or request.needs_fixed_inverse
-        or passes_quick_check(equations, b, x, request.rtol, iterated_rows=np.empty(0, int))
-    ):
+    error = np.inf
+    if request.needs_fixed_inverse:
+        # An eigensolver's forward error does not matter, since it lies along the modes sought.
+        error = _error_if_stable(equations, b, x)
+    elif is_plain and equations.is_plain_cholesky:
+        # No correction improves on Cholesky's factors if they leave mere rounding in every row.
+        check = QuickCheck(equations, b, x, iterated_rows=np.empty(0, int))
+        if check.error_if_exact <= request.rtol or check.confirms(request.rtol):
+            error = check.error_if_exact
+    if error < np.inf:
         result = Iteration(Outcome.CONVERGED, 0, error)
     else:
         result = refine(equations, b, x, request.rtol, tuning.MOST_STEPS)
@@ -227,7 +223,7 @@ def solve_as_lu_does(
 def _error_if_stable(equations: Equations, b: Floats, x: Floats) -> float:
     """Estimate the error of an answer that fits the equations to rounding, or else give inf."""
     if equations.is_plain_cholesky:
-        return error_of_cholesky(equations, b, x)
+        return QuickCheck(equations, b, x).error_if_exact
     estimator = Estimator(equations, b, tuning.TO_ROUNDING)
     estimate = estimator.estimate(x, takes_second_step=False)
     if estimate.is_finite and estimator.backward_error(estimate, tuning.STABLE) <= tuning.STABLE:
