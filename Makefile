@@ -13,7 +13,7 @@ test:
 	@python=$(ENVIRONMENT) && sh .ci/test "$$python" $(ARGS)
 
 test-ranks:
-	@python=$(ENVIRONMENT) && OPENBLAS_NUM_THREADS=1 MPIEXEC_TIMEOUT=3600 \
+	@python=$(ENVIRONMENT) && OMP_NUM_THREADS=1 MPIEXEC_TIMEOUT=3600 \
 		.venv/bin/mpiexec -n $(RANKS) "$$python" -m pytest -q $(ARGS)
 
 test-debian:

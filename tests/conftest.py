@@ -31,6 +31,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 threadpool_limits(1, "blas")  # Its threads would wait for a core that other tests are using.
 # Hundreds of forms are compiled for a few cells each, which the options there do in half the time.
+# They get a cache of their own, because FFCx lists its whole folder for each form that it loads.
 os.environ["XDG_CONFIG_HOME"] = str(support.ROOT / "tests/config")
 
 

@@ -13,17 +13,16 @@ _SAMPLES = 8
 """LU's error is random from step to step of its refinement. One may be a hundredth of the next."""
 
 
-def _exact_residual(matrix, load, x):
-    """In double precision, refinement stalls at an answer that is not the true one."""
-    offsets, columns, values = matrix.getValuesCSR()
-    shape = len(load), matrix.size[1]
-    rows = scipy.sparse.csr_array((values.astype(np.longdouble), columns, offsets), shape)
-    return load - rows @ np.concatenate(COMM.allgather(x.array_r)).astype(np.longdouble)
+def gathered(matrix):
+    """The whole matrix, on every rank."""
+    shape = matrix.local_size[0], matrix.size[1]
+    rows = scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], shape)
+    return scipy.sparse.vstack(COMM.allgather(rows), "csr")
 
 
 def _factored(matrix):
     for room in _ROOMS:
-        ksp = PETSc.KSP().create(COMM)
+        ksp = PETSc.KSP().create(matrix.comm)
         ksp.setOperators(matrix)
         ksp.setType("preonly")
         ksp.pc.setType("lu")
@@ -38,25 +37,27 @@ def _factored(matrix):
 
 
 def _solutions(matrix, b, is_transposed, samples):
-    """Plain LU's, some of the best that refining it in double precision gets, and the truth."""
-    own = matrix.convert("aij", PETSc.Mat())
-    ksp = _factored(own.transpose() if is_transposed else own)
-    x, r, change = *own.createVecs(), own.createVecLeft()
+    """Plain LU's, some of the best that refining it in double precision gets, and the truth.
+
+    Each rank solves the whole system, since on these small ones MUMPS's messages cost the most.
+    """
+    rows = gathered(assembled := matrix.convert("aij", PETSc.Mat()))
+    rows, load = rows.T.tocsr() if is_transposed else rows, np.hstack(COMM.allgather(b.array_r))
+    csr = rows.indptr, rows.indices, rows.data
+    ksp = _factored(whole := PETSc.Mat().createAIJ(rows.shape, csr=csr, comm=MPI.COMM_SELF))
+    (change, r), x = whole.createVecs(), np.zeros(len(load))
 
     def refined(residual):
         r.array_w[:] = residual
         ksp.solve(r, change)
         assert ksp.reason > 0, f"MUMPS: {ksp.pc.getFactorMatrix().getMumpsInfog(1)}"
-        x.axpy(1, change)
-        return x.array_r.copy()
+        x[:] += change.array_r
+        return x[slice(*b.owner_range)].copy()
 
-    by_lu = []
-    for _ in range(1 + samples + bool(samples)):
-        own.mult(x, r)
-        by_lu.append(refined(b.array_r - r.array_r))
-    for _ in range(2):
-        truth = refined(_exact_residual(own, b.array_r, x))
-    for part in (ksp, own, x, r, change):
+    by_lu = [refined(load - rows @ x) for _ in range(1 + samples + bool(samples))]
+    for _ in range(2):  # In double precision, refinement stalls at an answer that is not true.
+        truth = refined(load - rows.astype(np.longdouble) @ x.astype(np.longdouble))
+    for part in (ksp, whole, assembled, r, change):
         part.destroy()
     return by_lu[0], by_lu[-samples:], truth
 

@@ -293,7 +293,7 @@ def launch(*arguments, ranks=1, timeout=300, cwd=ROOT, **environment):
         "MPIEXEC_TIMEOUT": str(timeout),
         "MPIR_CVAR_CH4_PROGRESS_THROTTLE": str(int(ranks > (os.cpu_count() or 1))),
         "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "50",
-        "OPENBLAS_NUM_THREADS": "1",
+        "OMP_NUM_THREADS": "1",  # An OpenBLAS that is built on OpenMP heeds no other variable.
         "PYTHONWARNINGS": "error:BDDC has handed",
     } | environment
     return subprocess.run(

@@ -7,9 +7,9 @@ import basix.ufl
 import gallery
 import numpy as np
 import scipy.linalg
-import scipy.sparse
 import tangents
 import ufl
+from direct import gathered
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from petsc4py import PETSc
@@ -73,15 +73,9 @@ def _elastic(draw, domain, is_free=False):
     return body._replace(units=units, keeps=(mass,)), float(unit.value), shift, skew
 
 
-def _gathered(matrix):
-    shape = matrix.local_size[0], matrix.size[1]
-    rows = scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], shape)
-    return scipy.sparse.vstack(COMM.allgather(rows)).toarray()
-
-
 def eigenvalues(stiffness, mass):
     """All finite ones in rising order, by a dense solver."""
-    k, m = _gathered(stiffness), _gathered(mass)
+    k, m = gathered(stiffness).toarray(), gathered(mass).toarray()
     is_free = m.diagonal() > 0
     found = scipy.linalg.eigvalsh(*(a[np.ix_(is_free, is_free)] for a in (k, m)))
     return COMM.bcast(found)
