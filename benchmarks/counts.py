@@ -1,7 +1,8 @@
 """How the work of the busiest rank grows with the rank count, at a fixed size for each rank.
 
 These are counts and not times, so the ranks may outnumber the cores. Messages are those that a rank
-sends or receives. PETSc's own, in its products and inner products, are not counted.
+sends or receives. PETSc's own, in its products and inner products, are not counted. If one
+rank is among the counts, `model.py` extends those of the most ranks.
 """
 
 from mpi4py import MPI
@@ -14,6 +15,7 @@ from collections.abc import Callable
 from typing import Any
 
 import measure
+import model
 import numpy as np
 
 import dolfinx_bddc
@@ -89,15 +91,23 @@ def main() -> None:
     heading = "problem | ranks | unknowns | levels | iterations | MB | set-up: messages | kB"
     print(f"| {heading} | collectives | iteration: messages | kB | collectives |")
     print("|---" + "|--:" * 11 + "|")
+    results = {}
     for problem in arguments.problems:
         for ranks in arguments.ranks:
             job = {"problem": problem, "size": arguments.size or SIZES[problem][0]}
             job["by_graph"] = arguments.by_graph
             if "failure" in (r := measure.run(__file__, job, ranks)):
                 sys.exit(f"{problem} on {ranks} ranks: {r['failure']}")
+            results[problem, ranks] = r
             cells = ranks, r["unknowns"], r["levels"], r["iterations"], r["fullest"] / 1e6
             traffic = np.ravel([r["set_up"], r["step"]] / np.array([1, 1e3, 1]))
             print(f"| {problem} |", *(f"{cell:,.0f} |" for cell in (*cells, *traffic)), flush=True)
+    if 1 in arguments.ranks and (most := max(arguments.ranks)) > 1:
+        print(f"\nA model for {model.RANKS:,} ranks, which is no measurement:\n")
+        print(f"| {model.HEADING} |\n|---" + "|--:" * model.HEADING.count("|") + "|")
+        for problem in arguments.problems:
+            row = model.row(results[problem, 1], results[problem, most], most, SIZES[problem][1])
+            print("|", " | ".join([problem, *row]), "|")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Each demo and benchmark at a small size, and the paper's tables at full size."""
 
 import re
+import runpy
 
 import command_line
 import compatibility
@@ -87,6 +88,14 @@ def test_the_benchmark_of_whole_jobs(tmp_path):
     for row in output_of("benchmarks/whole_jobs.py", *jobs, *small, ranks=0).splitlines()[-2:]:
         assert float(row.split("|")[-2]) < 1e-7
     assert (tmp_path / "plot.png").stat().st_size > 500
+
+
+def test_the_model_of_many_ranks_follows_its_stated_assumptions():
+    """From 100 ranks to 10,000 in 2D, two more levels double the traffic of the first two."""
+    counted = {"unknowns": 1e6, "levels": 3, "iterations": 8}
+    counted |= {"set_up": [1500, 4e6, 114], "step": [100, 1e5, 2]}
+    row = runpy.run_path(ROOT / "benchmarks/model.py")["row"]({"seconds": 0.5}, counted, 100, 2)
+    assert row == ["100", "5", "10", "2.00", "0.10", "0.01", "0.06", "2.17", "4.3"]
 
 
 @pytest.fixture(scope="module")
