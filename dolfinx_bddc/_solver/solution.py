@@ -277,7 +277,9 @@ def _gain_to_ask(estimate: Estimate, aim: float, is_thorough: bool) -> float:
         return tuning.THOROUGH
     is_resolved = estimate.worst <= tuning.UNRESOLVED
     most = tuning.CORRECTION_RTOL if is_resolved else tuning.UNRESOLVED_RTOL
-    return max(most, aim / estimate.worst * (tuning.THOROUGH if is_thorough else 1.0))
+    needed = aim / estimate.worst * (tuning.THOROUGH if is_thorough else 1.0)
+    # Asked for less than it is judged by, a sound correction would pass for a stalled one.
+    return max(most, min(needed, 1 / (tuning.LEEWAY * tuning.GAIN)))
 
 
 def _correct(

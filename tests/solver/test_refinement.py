@@ -58,3 +58,8 @@ def test_what_a_loose_correction_hides_from_one_step_is_corrected():
 
 def test_the_backward_error_shows_what_the_preconditioner_hides():
     assert error_after_refining(np.diag([1, 1e-7]), [0, 1e-4], False) < 3e-10
+
+
+def test_a_correction_gains_a_digit_even_if_less_would_do():
+    """One step of GMRES would reach the tolerance here, with a gain that counts as a stall."""
+    assert error_after_refining(np.diag([1, 1.4]), [4e-10, 4e-10], False) < 4e-11
