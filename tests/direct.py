@@ -2,13 +2,19 @@
 
 from mpi4py import MPI
 
+import contextlib
+
 import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
 COMM = MPI.COMM_WORLD
-_ROOMS = [100 * 8**k for k in range(6)]
-"""Extra workspace in percent. Delayed pivots can outgrow MUMPS's estimate many times over."""
+_MATCHING, _ORDERING, _ROOM = 6, 7, 14
+_TRIES = [{_ROOM: 100}, *({_ROOM: 100 * 8**k, _MATCHING: 5} for k in range(6))]
+"""Delayed pivots can outgrow MUMPS's estimate of its workspace many times over. A weighted matching
+then leaves fewer of them."""
+_MINIMUM_FILL = {_ORDERING: 2}
+"""On small systems, this takes less time than the dissection that MUMPS would choose."""
 _SAMPLES = 8
 """LU's error is random from step to step of its refinement. One may be a hundredth of the next."""
 
@@ -21,14 +27,15 @@ def gathered(matrix):
 
 
 def _factored(matrix):
-    for room in _ROOMS:
+    for controls in _TRIES:
         ksp = PETSc.KSP().create(matrix.comm)
         ksp.setOperators(matrix)
         ksp.setType("preonly")
         ksp.pc.setType("lu")
         ksp.pc.setFactorSolverType("mumps")
         ksp.pc.setFactorSetUpSolverType()
-        ksp.pc.getFactorMatrix().setMumpsIcntl(14, room)
+        for control in (_MINIMUM_FILL | controls).items():
+            ksp.pc.getFactorMatrix().setMumpsIcntl(*control)
         ksp.setUp()
         if (status := ksp.pc.getFactorMatrix().getMumpsInfog(1)) >= 0:
             return ksp
@@ -36,30 +43,27 @@ def _factored(matrix):
     raise AssertionError(f"MUMPS: {status}")
 
 
-def _solutions(matrix, b, is_transposed, samples):
-    """Plain LU's, some of the best that refining it in double precision gets, and the truth.
+@contextlib.contextmanager
+def _whole_system(matrix, is_transposed):
+    """The matrix, and a function that solves with its LU.
 
-    Each rank solves the whole system, since on these small ones MUMPS's messages cost the most.
+    Each rank has all of it, since on these small systems MUMPS's messages cost the most.
     """
     rows = gathered(assembled := matrix.convert("aij", PETSc.Mat()))
-    rows, load = rows.T.tocsr() if is_transposed else rows, np.hstack(COMM.allgather(b.array_r))
+    rows = rows.T.tocsr() if is_transposed else rows
     csr = rows.indptr, rows.indices, rows.data
     ksp = _factored(whole := PETSc.Mat().createAIJ(rows.shape, csr=csr, comm=MPI.COMM_SELF))
-    (change, r), x = whole.createVecs(), np.zeros(len(load))
+    x, b = whole.createVecs()
 
-    def refined(residual):
-        r.array_w[:] = residual
-        ksp.solve(r, change)
+    def solve(load):
+        b.array_w[:] = load
+        ksp.solve(b, x)
         assert ksp.reason > 0, f"MUMPS: {ksp.pc.getFactorMatrix().getMumpsInfog(1)}"
-        x[:] += change.array_r
-        return x[slice(*b.owner_range)].copy()
+        return x.array_r.copy()
 
-    by_lu = [refined(load - rows @ x) for _ in range(1 + samples + bool(samples))]
-    for _ in range(2):  # In double precision, refinement stalls at an answer that is not true.
-        truth = refined(load - rows.astype(np.longdouble) @ x.astype(np.longdouble))
-    for part in (ksp, whole, assembled, r, change):
+    yield rows, solve
+    for part in (ksp, whole, assembled, b, x):
         part.destroy()
-    return by_lu[0], by_lu[-samples:], truth
 
 
 def errors_by_field(matrix, b, x, fields=None, is_transposed=False, enough=-1):
@@ -68,18 +72,28 @@ def errors_by_field(matrix, b, x, fields=None, is_transposed=False, enough=-1):
     An answer whose errors are within `enough` needs no excuse, so LU's are then not sampled.
     """
     fields = np.zeros(x.local_size, int) if fields is None else fields
-    count = 1 + COMM.allreduce(fields.max(initial=0), max)
+    load, answer, fields = (np.hstack(COMM.allgather(v)) for v in (b.array_r, x.array_r, fields))
 
     def norms(v):
-        return np.sqrt(COMM.allreduce(np.bincount(fields, v**2, count)))
+        return np.sqrt(np.bincount(fields, v**2))
 
-    for samples in (0, _SAMPLES)[enough < 0 :]:
-        plain, by_lu, truth = _solutions(matrix, b, is_transposed, samples)
-        sizes = np.maximum(norms(truth), 1e-300)
-        if ((errors := norms(x.array_r - truth) / sizes) <= enough).all():
-            break
+    def refined(y, steps, precision=float):
+        for _ in range(steps):
+            y = y + solve(load - rows.astype(precision, copy=False) @ y.astype(precision))
+            yield y
+
+    with _whole_system(matrix, is_transposed) as (rows, solve):
+        by_lu = [plain := solve(load)]
+        for samples in (0, _SAMPLES)[enough < 0 :]:
+            if samples:
+                _, *by_lu = refined(plain, 1 + samples)
+            # In double precision, refinement stalls at an answer that is not true.
+            *_, truth = refined(by_lu[-1], 2, np.longdouble)
+            sizes = np.maximum(norms(truth), 1e-300)
+            if ((errors := norms(answer - truth) / sizes) <= enough).all():
+                break
     floor = np.mean([norms(sample - truth) for sample in by_lu], axis=0)
-    return errors, floor / sizes, norms(plain - truth) / sizes
+    return COMM.bcast((errors, floor / sizes, norms(plain - truth) / sizes))
 
 
 def error_of(ksp, b, x):

@@ -5,15 +5,18 @@ import json
 import pytest
 from support import ROOT, output_of
 
-pytestmark = [pytest.mark.serial, pytest.mark.crowds]
+pytestmark = pytest.mark.serial
+crowds = pytest.mark.crowds
 START = "from mpi4py import MPI\nimport gc, hashlib, gallery, support\n"
 
 
+@crowds
 def test_cycles_and_solves_leak_no_communicator_or_thread():
     output = output_of(ROOT / "tests/project/cycles.py", 50, 25, ranks=2)
     assert [counts for _, *counts in json.loads(output.splitlines()[0]).values()] == [[0, 0]] * 2
 
 
+@crowds
 def test_garbage_collection_on_one_rank():
     script = """
 gc.disable()
@@ -33,6 +36,7 @@ print("done")
     assert output_of("-c", START + script, ranks=2, timeout=40).count("done") == 2
 
 
+@crowds
 def test_a_search_among_garbage_that_only_one_rank_has():
     script = """
 gc.disable()
@@ -52,6 +56,7 @@ print("done")
     assert output_of("-c", START + script, ranks=2, timeout=60).count("done") == 2
 
 
+@crowds
 def test_new_problems_after_one_that_was_refused():
     """Each rank's exception holds other frames, and PETSc's objects must not depend on those."""
     script = """
@@ -68,6 +73,7 @@ for factor in (float("nan"), float("nan"), 1.0):
     assert output_of("-c", START + script, ranks=2, timeout=60).count("done") == 2
 
 
+@crowds
 def test_one_rank_runs_out_of_memory():
     """Each limit is met at another point of the work. `short_of_memory.py` takes larger sizes."""
     output = output_of(ROOT / "tests/project/short_of_memory.py", 200, ranks=2, timeout=120)
@@ -75,7 +81,7 @@ def test_one_rank_runs_out_of_memory():
     assert output.count("solved after all") == 2
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.parametrize("ranks", [1, *(pytest.param(n, marks=crowds) for n in (2, 3))])
 def test_the_same_bits(ranks):
     script = """
 # Some builds of DOLFINx deal a mesh out to the ranks differently in each run.

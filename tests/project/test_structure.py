@@ -1,6 +1,7 @@
 """Imports go one way, and each part says what it is."""
 
 import ast
+import functools
 import importlib.util
 import re
 import sys
@@ -29,12 +30,17 @@ MAY_IMPORT = {
         *("mpi4py", "petsc4py", "threadpoolctl", *NUMERICS),
     },
 }
-SOURCES = {path: ast.parse(path.read_text()) for path in ROOT.glob("dolfinx_bddc/**/*.py")}
+SOURCES = list(ROOT.glob("dolfinx_bddc/**/*.py"))
+
+
+@functools.cache
+def syntax_of(path):
+    return ast.parse(path.read_text())
 
 
 def imports(path):
     package = ".".join(path.relative_to(ROOT).parts[:-1])
-    for node in ast.walk(SOURCES[path]):
+    for node in ast.walk(syntax_of(path)):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -64,12 +70,13 @@ print(sorted({"mpi4py", "petsc4py", "dolfinx"} & set(sys.modules)))
 
 def test_every_module_and_class_says_what_it_is():
     nameless = re.compile(r"$|(It|Its|Those|They|The same|Of|For)\b|Collective\.")
-    for path, tree in SOURCES.items():
+    for path in SOURCES:
+        tree = syntax_of(path)
         for node in [tree, *(node for node in tree.body if isinstance(node, ast.ClassDef))]:
             assert not nameless.match(ast.get_docstring(node) or ""), (path, ast.dump(node)[:40])
 
 
 def test_every_tuned_number_is_used():
-    nodes = [node for tree in SOURCES.values() for node in ast.walk(tree)]
+    nodes = [node for path in SOURCES for node in ast.walk(syntax_of(path))]
     used = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
     assert [name for name in vars(tuning) if name.isupper() and name not in used] == []
