@@ -3,6 +3,8 @@
 import dataclasses
 import importlib.metadata
 import re
+import runpy
+import sys
 import warnings
 
 import numpy as np
@@ -17,7 +19,6 @@ from support import (
     blocks,
     hand_built,
     linear,
-    output_of,
     space_of,
     square,
 )
@@ -139,9 +140,14 @@ def test_the_error_and_the_version():
 
 @pytest.mark.serial
 @pytest.mark.parametrize("script", FLAGS)
-def test_every_flag(script):
-    usage = output_of(ROOT / f"{script}.py", "--help", ranks=0)
-    assert set(FLAGS[script].split()) <= set(re.findall(r"[-\w]+", usage))
+def test_every_flag(script, monkeypatch, capsys):
+    path = ROOT / f"{script}.py"
+    monkeypatch.syspath_prepend(path.parent)
+    monkeypatch.setattr(sys, "argv", [str(path), "--help"])
+    monkeypatch.delitem(sys.modules, "command_line", raising=False)  # It has read pytest's words.
+    with pytest.raises(SystemExit, match=r"^0$"):
+        runpy.run_path(str(path), run_name="__main__")
+    assert set(FLAGS[script].split()) <= set(re.findall(r"[-\w]+", capsys.readouterr().out))
 
 
 @pytest.mark.serial
