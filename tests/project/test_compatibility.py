@@ -1,4 +1,4 @@
-"""What a program could use in the releases 61db9c7 and 95dd5ae. Add to this, and change nothing."""
+"""What a program could use in 61db9c7, 95dd5ae and later releases. Only ever add to this."""
 
 import dataclasses
 import importlib.metadata
@@ -60,7 +60,12 @@ FLAGS["benchmarks/compare"] += " --commits --threads --peer-repeats"
 FLAGS["demos/thin_shell"] = "--size --output"
 FLAGS["demos/phase_field_crack"] = "--size --steps --output"
 FLAGS["demos/incompressible_rubber"] = "--size --output"
+FLAGS["demos/peeling_beam"] = "--size --steps --output"
+FLAGS["benchmarks/counts"] += " --problems --by-graph"
+FLAGS["benchmarks/whole_jobs"] = "--jobs --scales --peers --ranks --threads --repeats --limit"
+FLAGS["benchmarks/whole_jobs"] += " --plot"
 TARGETS = "demo test test-debian test-arm64 campaign lint benchmark check-install clean"
+TARGETS += " test-ranks test-image test-oldest benchmark-jobs"
 EXTRAS = "dolfinx plot demos test lint"
 
 
@@ -100,6 +105,21 @@ def test_the_options_and_fields_of_the_second_release():
     assert tight.iterations > loose.iterations > 1
     assert tight.kind == "definite"
     assert tight.levels[0].coarse_size_by_field == {(0,): tight.levels[0].coarse_size}
+
+
+@pytest.mark.parametrize("megabytes", [0, 2000])
+def test_the_options_and_fields_of_the_third_release(megabytes):
+    problem = linear(square(), ksp_type="preonly", exact_memory=megabytes, fallback=False)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        problem.solve()
+    summary = report(problem.solver)
+    assert (summary.is_exact, summary.is_fallback) == (megabytes > 0, False)
+    assert summary.inertia == ((0, 0, 2 * 33**2) if megabytes else None)
+    assert (summary.set_ups, summary.solves, summary.total_iterations) == (1, 1, summary.iterations)
+    assert min(summary.set_up_seconds, summary.solve_seconds) > 0
+    assert summary.error < 1e-8
+    assert f"{summary.strategy}, because {summary.reason}" in str(summary)
 
 
 def test_the_report_has_a_level_whatever_the_solver_chooses(either_way):
